@@ -44,6 +44,12 @@ class Model(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
 
+class Section(Model):
+    """Refuses unknown keys, since a misspelt limit must not pass silently."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
 class Period(Model):
     start: Time
     end: Time

@@ -5,9 +5,9 @@ from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import AfterValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from fleetvpp.protocol.base import Identifier, Model, Name, NonNegative, Positive, Time, TimeOfDay
+from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section, Time, TimeOfDay
 from fleetvpp.protocol.depot import Plug
 from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm, DepotChanges
@@ -37,12 +37,6 @@ Solver = Literal["lookahead", "habc", "abc", "exact", "none"]
 Control = Literal["start", "power"]
 Baseline = Literal["learned", "persistence"]
 Zone = Annotated[str, AfterValidator(known_zone)]
-
-
-class Section(Model):
-    """Refuses unknown keys, since a misspelt limit must not pass silently."""
-
-    model_config = ConfigDict(extra="forbid")
 
 
 class SearchConfig(Section):
