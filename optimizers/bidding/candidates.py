@@ -1,0 +1,60 @@
+"""The bids worth trying in one period, and the worth of all of them at once.
+
+Lowering a bid's price to the nearest step of some scenario's curve keeps every quota and costs no more, so
+those prices are the only ones to try. In each scenario a bid is either cleared whole, which depends on its
+energy alone, or cut to the quota, which depends on its price alone. That makes the table of all pairs two
+running sums.
+"""
+
+import numpy as np
+
+from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.bidding.model import TINY_MWH, Model
+
+
+def _thinned(values: Floats, most: int) -> Floats:
+    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
+
+
+class Candidates:
+    """Arrays have the axes [energy, scenario] for a whole bid and [price, scenario] for a cut one."""
+
+    def __init__(self, model: Model, period: int, most: int, also_mwh: Floats | None = None) -> None:
+        curves, largest = model.day_ahead.of(period), model.most_bid_mwh[period]
+        ends = np.unique(np.minimum(np.append(curves.upto_mwh, 0), largest))
+        prices = model.top_price[period : period + 1] if model.is_self_schedule else np.unique(curves.price)
+        self.is_complete = max(len(ends), len(prices)) <= most
+        self.energy_mwh, self.price = _thinned(ends, most), _thinned(prices, most)
+        if also_mwh is not None:
+            self.energy_mwh = np.union1d(self.energy_mwh, also_mwh[also_mwh < largest])
+        unit_price = curves.price_at(self.energy_mwh[:, None])
+        self.whole_cost = self.energy_mwh[:, None] * unit_price
+        self.quota_mwh = curves.quota_mwh(self.price[:, None])
+        self.cut_cost = self.quota_mwh * self.price[:, None]
+
+        self._first_cut = np.searchsorted(self.energy_mwh, self.quota_mwh + TINY_MWH, side="right")
+        # Nothing is always cleared whole, and more than the curve holds never is.
+        first_whole = np.searchsorted(self.price, unit_price)
+        first_whole[0] = 0
+        first_whole[self.energy_mwh[:, None] > curves.depth_mwh + TINY_MWH] = len(self.price)
+        energies, prices_count = len(self.energy_mwh), len(self.price)
+        self._whole_cells = (first_whole * energies + np.arange(energies)[:, None]).ravel()
+        self._cut_cells = (self._first_cut * prices_count + np.arange(prices_count)[:, None]).ravel()
+
+    def table(self, whole: Floats, cut: Floats) -> Floats:
+        """For each [energy, price], the sum over scenarios of whichever value applies."""
+        energies, prices = len(self.energy_mwh), len(self.price)
+        wholes = np.bincount(self._whole_cells, whole.ravel(), (prices + 1) * energies).reshape(-1, energies)
+        cuts = np.bincount(self._cut_cells, cut.ravel(), (energies + 1) * prices).reshape(-1, prices)
+        table: Floats = cuts[:-1].cumsum(axis=0)
+        table += wholes[:-1].cumsum(axis=0).T
+        return table
+
+    def pick(self, cells: Ints, whole: Floats, cut: Floats) -> Floats:
+        """For those cells of the flattened table, each scenario's value."""
+        energy, price = np.divmod(cells, len(self.price))
+        return np.where(energy[..., None] < self._first_cut[price], whole[energy], cut[price])
+
+    def bid(self, cell: int) -> tuple[float, float]:
+        energy, price = divmod(cell, len(self.price))
+        return self.energy_mwh[energy], self.price[price]

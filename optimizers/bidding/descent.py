@@ -1,0 +1,95 @@
+"""Improves bids one period at a time. The costs before and after a period price all its bids at once."""
+
+import numpy as np
+
+from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.bidding.candidates import Candidates
+from fleetvpp.optimizers.bidding.lattice import Costs, Lattice
+from fleetvpp.optimizers.bidding.model import Plan
+
+MOST_CANDIDATES = 160
+# With risk aversion, the weighted sum only bounds the objective; this many of the best are worked out.
+SHORTLIST = 200
+
+
+class Descent:
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice, self.model = lattice, lattice.model
+        periods, scenarios = self.model.shape
+        grid = np.arange(max(lattice.bought_units)) * lattice.unit_mwh
+        self.choices = [Candidates(self.model, period, MOST_CANDIDATES, grid) for period in range(periods)]
+        self.whole = [
+            lattice.rounded(period, choice.energy_mwh[:, None].repeat(scenarios, 1), choice.whole_cost)
+            for period, choice in enumerate(self.choices)
+        ]
+        self.cut = [lattice.rounded(t, c.quota_mwh, c.cut_cost) for t, c in enumerate(self.choices)]
+        self.no_way = 100 * self.model.price_scale * (self.model.rate_mwh.sum() + lattice.unit_mwh)
+        self.scenarios = np.arange(scenarios)
+
+        self.energy_mwh, self.price = np.full(periods, np.nan), np.full(periods, np.nan)
+        self.cleared: list[Ints] = [self.scenarios] * periods
+        self.so_far: list[Costs] = [np.zeros((scenarios, count), np.float32) for count in lattice.states]
+        self.to_come, self.moves = self.so_far.copy(), self.so_far[1:]
+        self.costs = np.zeros(scenarios)
+        # Up to this period's start `so_far` is current, and from this one's start `to_come`.
+        self.known_until, self.known_from = 0, periods
+
+    @property
+    def objective(self) -> float:
+        return float(self.model.objective(self.costs))
+
+    def start_from(self, energy_mwh: Floats, price: Floats) -> None:
+        for period, bid in enumerate(zip(energy_mwh, price, strict=True)):
+            self._place(period, *bid)
+        self._reach(0)
+
+    def _place(self, period: int, energy_mwh: float, price: float) -> bool:
+        if (energy_mwh, price) == (self.energy_mwh[period], self.price[period]):
+            return False
+        self.energy_mwh[period], self.price[period] = energy_mwh, price
+        mwh, cost = self.model.day_ahead.of(period).clear(np.array([energy_mwh]), np.array([price]))
+        self.cleared[period], cost = self.lattice.rounded(period, mwh, cost)
+        self.moves[period] = self.lattice.moves(period, self.cleared[period], cost)
+        self.known_until, self.known_from = min(self.known_until, period), max(self.known_from, period + 1)
+        return True
+
+    def _reach(self, period: int) -> None:
+        """Brings the costs before and after this period up to date."""
+        for t in range(self.known_until, period):
+            self.so_far[t + 1] = self.lattice.forward(t, self.moves[t], self.so_far[t])
+        for t in range(self.known_from - 1, period, -1):
+            self.to_come[t] = self.lattice.backward(t, self.moves[t], self.to_come[t + 1])
+        self.known_until, self.known_from = max(self.known_until, period), min(self.known_from, period + 1)
+
+    def improve(self, period: int, weights: Floats | None = None) -> bool:
+        """Takes the period's best bid, by the objective or else by these weights. Says if that is a change."""
+        self._reach(period)
+        rest = self.lattice.rest_of_day(period, self.so_far[period], self.to_come[period + 1])
+        rest = np.minimum(rest, self.no_way)
+        whole, cut = (cost + rest[self.scenarios, at] for at, cost in (self.whole[period], self.cut[period]))
+        choice, model = self.choices[period], self.model
+        is_linear = weights is not None or not model.beta
+        if weights is None:
+            weights = model.weights(self.costs)
+        # A scenario without weight must still be served.
+        weights = np.maximum(weights, 1e-4 / len(weights))
+        table = choice.table(whole * weights, cut * weights).ravel()
+        # Of bids that are equal but for rounding, the first has the least energy and the lowest price.
+        cells = np.flatnonzero(table <= table.min() + 1e-13 * self.no_way)[:1]
+        if not is_linear:
+            table = choice.table(whole * self.guide, cut * self.guide).ravel()
+            count = min(SHORTLIST, len(table))
+            cells = np.append(cells, np.sort(np.argpartition(table, count - 1)[:count]))
+            now = np.flatnonzero(choice.energy_mwh == self.energy_mwh[period])
+            now_p = np.flatnonzero(choice.price == self.price[period])
+            if len(now) and len(now_p):
+                cells = np.append(now[0] * len(choice.price) + now_p[0], cells)
+        costs = choice.pick(cells, whole, cut)
+        best = 0 if is_linear else (model.objective(costs) + 1e-4 * costs.mean(axis=1)).argmin()
+        self.costs = costs[best]
+        return self._place(period, *choice.bid(cells[best]))
+
+    def plan(self) -> Plan:
+        self._reach(0)
+        trades = self.lattice.trades(self.cleared, self.moves, self.to_come)
+        return Plan(self.energy_mwh.copy(), self.price.copy(), *trades)

@@ -1,0 +1,206 @@
+"""A problem as arrays, and the cost of a plan. Axes are [period, scenario, step] throughout."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.bidding.problem import MARKETS, Curve, Problem
+
+# Rounding error, which must not tip a purchase onto the next step.
+TINY_MWH = 1e-9
+# How far a plan may stray from a limit and still be feasible: one watt-hour.
+SLACK_MWH = 1e-6
+
+
+class Curves(NamedTuple):
+    """One market. Curves end at the fleet's rate, and short ones repeat their last step."""
+
+    upto_mwh: Floats
+    price: Floats
+
+    @property
+    def depth_mwh(self) -> Floats:
+        return self.upto_mwh[..., -1]
+
+    def of(self, period: int) -> "Curves":
+        return Curves(self.upto_mwh[period], self.price[period])
+
+    def step_of(self, mwh: Floats) -> Ints:
+        """Beyond the curve's end, its last step."""
+        steps: Ints = (mwh[..., None] > self.upto_mwh[..., :-1] + TINY_MWH).sum(axis=-1)
+        return steps
+
+    def price_at(self, mwh: Floats) -> Floats:
+        return at_step(self.price, self.step_of(mwh))
+
+    def quota_mwh(self, price: Floats) -> Floats:
+        """The most that can be bought without passing this price."""
+        quota: Floats = np.where(self.price <= price[..., None], self.upto_mwh, 0).max(axis=-1)
+        return quota
+
+    def clear(self, energy_mwh: Floats, price: Floats) -> tuple[Floats, Floats]:
+        """Energy and cost (Eq. 9): a bid that asks for more than its quota gets that, at its own price."""
+        quota = self.quota_mwh(price)
+        is_whole = energy_mwh <= quota + TINY_MWH
+        cleared = np.where(is_whole, energy_mwh, quota)
+        return cleared, cleared * np.where(is_whole, self.price_at(cleared), price)
+
+
+def at_step(values: Floats, steps: Ints) -> Floats:
+    values = np.broadcast_to(values, (*steps.shape, values.shape[-1]))
+    return np.take_along_axis(values, steps[..., None], axis=-1)[..., 0]
+
+
+class Plan(NamedTuple):
+    """A bid for each period, and each scenario's later trades. A self-schedule bids the top price."""
+
+    energy_mwh: Floats
+    price: Floats
+    adjustment_mwh: Floats
+    balancing_mwh: Floats
+    sold_mwh: Floats
+
+
+@dataclass(frozen=True)
+class Model:
+    day_ahead: Curves
+    adjustment: Curves
+    balancing: Curves
+    is_self_schedule: bool
+    rate_mwh: Floats
+    most_sold_mwh: Floats
+    cost_per_sold_mwh: Floats
+    charge_efficiency: float
+    discharge_efficiency: float
+    initial_mwh: float
+    driving_mwh: Floats
+    # At the end of each period; the last is the final level, if one is asked for.
+    min_mwh: Floats
+    max_mwh: Floats
+    probability: Floats
+    tail: float
+    beta: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rate_mwh), len(self.probability)
+
+    @property
+    def later_markets(self) -> tuple[Curves, Curves]:
+        return self.adjustment, self.balancing
+
+    @cached_property
+    def top_price(self) -> Floats:
+        price: Floats = self.day_ahead.price.max(axis=(1, 2))
+        return price
+
+    @cached_property
+    def most_bid_mwh(self) -> Floats:
+        """A self-schedule must fit every scenario's curve; a priced bid is cut to it."""
+        depth = self.day_ahead.depth_mwh
+        most: Floats = depth.min(axis=1) if self.is_self_schedule else depth.max(axis=1)
+        return most
+
+    @cached_property
+    def price_scale(self) -> float:
+        prices = (self.day_ahead.price, self.adjustment.price, self.balancing.price, self.cost_per_sold_mwh)
+        return max(1.0, *(float(np.abs(price).max()) for price in prices))
+
+    def cleared(self, plan: Plan) -> tuple[Floats, Floats]:
+        return self.day_ahead.clear(plan.energy_mwh[..., None], plan.price[..., None])
+
+    def costs(self, plan: Plan) -> Floats:
+        cost = self.cleared(plan)[1] + plan.sold_mwh * self.cost_per_sold_mwh
+        for curves, mwh in zip(self.later_markets, (plan.adjustment_mwh, plan.balancing_mwh), strict=True):
+            cost += mwh * curves.price_at(mwh)
+        costs: Floats = cost.sum(axis=-2)
+        return costs
+
+    def stored_mwh(self, bought_mwh: Floats, sold_mwh: Floats) -> Floats:
+        gain = bought_mwh * self.charge_efficiency - sold_mwh / self.discharge_efficiency
+        return self.initial_mwh + np.cumsum(gain - self.driving_mwh[:, None], axis=-2)
+
+    def is_feasible(self, plan: Plan) -> bool:
+        bought = self.cleared(plan)[0] + plan.adjustment_mwh + plan.balancing_mwh
+        stored = self.stored_mwh(bought, plan.sold_mwh)
+        excesses = (
+            bought + plan.sold_mwh - self.rate_mwh[:, None],
+            stored - self.max_mwh[:, None],
+            self.min_mwh[:, None] - stored,
+            plan.energy_mwh - self.most_bid_mwh,
+            plan.sold_mwh - self.most_sold_mwh,
+            plan.adjustment_mwh - self.adjustment.depth_mwh,
+            plan.balancing_mwh - self.balancing.depth_mwh,
+            *(-mwh for mwh in (plan.energy_mwh, plan.adjustment_mwh, plan.balancing_mwh, plan.sold_mwh)),
+        )
+        return all(excess.max() <= SLACK_MWH for excess in excesses)
+
+    def tail_weights(self, costs: Floats) -> Floats:
+        """Each scenario's share of the CVaR. Scenarios are the last axis."""
+        order = np.argsort(-costs, axis=-1, kind="stable")
+        covered = np.minimum(np.cumsum(self.probability[order], axis=-1), self.tail)
+        weights = np.empty(costs.shape)
+        np.put_along_axis(weights, order, np.diff(covered, axis=-1, prepend=0) / self.tail, axis=-1)
+        return weights
+
+    def weights(self, costs: Floats) -> Floats:
+        """The objective is the costs times these, and no less than any other costs' weights would give."""
+        if not self.beta:
+            return self.probability
+        return (1 - self.beta) * self.probability + self.beta * self.tail_weights(costs)
+
+    def objective(self, costs: Floats) -> Any:
+        return (costs * self.weights(costs)).sum(axis=-1)
+
+
+def _padded(curves: list[list[Curve]], rate_mwh: Floats) -> Curves:
+    def within(curve: Curve, rate: float) -> Curve:
+        last = next((step for step, (upto, _) in enumerate(curve) if upto >= rate), len(curve))
+        return curve[: last + 1] or [(0.0, 0.0)]
+
+    cut = [[within(day[period], rate) for day in curves] for period, rate in enumerate(rate_mwh.tolist())]
+    steps = max(len(curve) for period in cut for curve in period)
+    table = np.array([[curve + curve[-1:] * (steps - len(curve)) for curve in period] for period in cut])
+    return Curves(np.minimum(table[..., 0], rate_mwh[:, None, None]), table[..., 1].copy())
+
+
+def each_period(problem: Problem, values: float | list[float]) -> Floats:
+    return np.full(problem.periods, values, dtype=float)
+
+
+def build_model(problem: Problem, is_self_schedule: bool) -> Model:
+    fleet, scenarios = problem.fleet, problem.scenarios
+    rate = most_sold = each_period(problem, fleet.max_rate_mwh)
+    if fleet.max_discharge_mwh is not None:
+        most_sold = np.minimum(rate, fleet.max_discharge_mwh)
+    sell_prices = [problem.sell_price if s.sell_price is None else s.sell_price for s in scenarios]
+    sell_price = np.stack([each_period(problem, price or 0.0) for price in sell_prices], axis=1)
+    min_mwh, max_mwh = each_period(problem, fleet.min_mwh), each_period(problem, fleet.max_mwh)
+    if fleet.final_mwh is not None:
+        min_mwh[-1] = max_mwh[-1] = fleet.final_mwh
+    closed: list[Curve] = [[]] * problem.periods
+    day_ahead, adjustment, balancing = (
+        _padded([getattr(scenario, market) or closed for scenario in scenarios], rate) for market in MARKETS
+    )
+    probability = np.array([scenario.probability for scenario in scenarios])
+    return Model(
+        day_ahead=day_ahead,
+        adjustment=adjustment,
+        balancing=balancing,
+        is_self_schedule=is_self_schedule,
+        rate_mwh=rate,
+        most_sold_mwh=most_sold[:, None] * np.array([price is not None for price in sell_prices]),
+        cost_per_sold_mwh=problem.degradation_per_mwh - sell_price,
+        charge_efficiency=fleet.charge_efficiency,
+        discharge_efficiency=fleet.discharge_efficiency,
+        initial_mwh=fleet.initial_mwh,
+        driving_mwh=np.array(fleet.driving_mwh),
+        min_mwh=min_mwh,
+        max_mwh=max_mwh,
+        probability=probability,
+        tail=min(1 - problem.risk.alpha, probability.sum()),
+        beta=problem.risk.beta,
+    )

@@ -1,0 +1,131 @@
+"""A lower bound, from the problem in which each period may blend bids and each curve is its convex hull.
+
+The blend is still common to all scenarios, which makes this far tighter than solving each scenario alone.
+Bids enter by column generation. Its dual prices tell the search what energy is worth.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.bidding.candidates import Candidates
+from fleetvpp.optimizers.bidding.model import Curves, Model
+from fleetvpp.optimizers.bidding.programme import Programme, Term, add_fleet, sparse
+
+MOST_CANDIDATES = 800
+MOST_ROUNDS = 30
+BIDS_PER_ROUND = 3
+# Of what the fleet could trade in a day, at the highest price.
+CLOSE_ENOUGH = 2e-6
+
+
+class Relaxation(NamedTuple):
+    lower_bound: float
+    # For each period, rows of energy, price and share of the blend.
+    blends: list[Floats]
+    weights: Floats
+    # Per MWh, for each period and scenario: the worth of a purchase, and of more rate.
+    purchase_worth: Floats
+    rate_worth: Floats
+
+
+def _hull(curves: Curves) -> tuple[Floats, Floats]:
+    """Each step's width, and the slope that the convex hull of the cost has there."""
+    width = np.diff(curves.upto_mwh, axis=-1, prepend=0)
+    cost = curves.upto_mwh * curves.price
+    start_mwh, start_cost = curves.upto_mwh - width, cost - np.diff(cost, axis=-1, prepend=0)
+    slope = np.full(width.shape, -np.inf)
+    # The greatest, over chords' left ends, of the least slope to a right end.
+    for left in range(width.shape[-1]):
+        run = curves.upto_mwh[..., left:] - start_mwh[..., left, None]
+        rise = cost[..., left:] - start_cost[..., left, None]
+        chords = np.divide(rise, run, out=np.full(run.shape, np.inf), where=run > 0)
+        least = np.minimum.accumulate(chords[..., ::-1], axis=-1)[..., ::-1]
+        slope[..., left:] = np.maximum(slope[..., left:], least)
+    return width, np.where(width > 0, slope, 0)
+
+
+class _Master:
+    def __init__(self, model: Model) -> None:
+        self.model, self.programme = model, Programme(presolve="off")
+        bought: list[Term] = []
+        cost: list[Term] = []
+        for curves in model.later_markets:
+            width, slope = _hull(curves)
+            columns = self.programme.columns(width.shape, high=width)
+            bought.append((columns, 1))
+            cost.append((columns, slope))
+        self.fleet = add_fleet(self.programme, model, bought, cost, is_elastic=True)
+        periods = model.shape[0]
+        self.first_bid = self.programme.highs.getNumCol()
+        self.blend_rows = self.programme.rows((periods,), [(self.programme.columns((periods,)), 1)], 1, 1)
+        # Period, energy and price of each column from `first_bid` on.
+        self.bids = [(period, 0.0, model.top_price[period]) for period in range(periods)]
+
+    def add(self, bids: list[tuple[int, float, float]]) -> None:
+        model, fleet = self.model, self.fleet
+        self.bids += bids
+        period, energy, price = (np.array(values) for values in zip(*bids, strict=True))
+        mwh, cost = model.day_ahead.of(period).clear(energy[:, None], price[:, None])
+        rows = [fleet.balance_rows[period], fleet.rate_rows[period], self.blend_rows[period, None]]
+        values = [mwh * model.charge_efficiency, mwh, np.ones((len(bids), 1))]
+        if fleet.tail_rows is not None:
+            rows.append(np.broadcast_to(fleet.tail_rows, cost.shape))
+            values.append(cost)
+        limits = np.zeros(len(bids)), np.full(len(bids), np.inf)
+        entries = sparse(np.hstack(rows), np.hstack(values))
+        self.programme.highs.addCols(len(bids), cost @ fleet.mean_weights, *limits, *entries)
+
+
+def relax(model: Model) -> Relaxation:
+    periods, scenarios = model.shape
+    master = _Master(model)
+    fleet, highs = master.fleet, master.programme.highs
+    choices = [Candidates(model, period, MOST_CANDIDATES) for period in range(periods)]
+    master.add([(t, model.most_bid_mwh[t], model.top_price[t]) for t in range(periods)])
+    tolerance = CLOSE_ENOUGH * model.price_scale * model.rate_mwh.sum() * scenarios
+    bound = -np.inf
+    for _ in range(MOST_ROUNDS):
+        values = master.programme.solve()
+        assert values is not None, "breaches make every blend feasible"
+        duals = np.array(highs.getSolution().row_dual)
+        weights = fleet.mean_weights - (0 if fleet.tail_rows is None else duals[fleet.tail_rows])
+        rate_worth = -duals[fleet.rate_rows]
+        worth = duals[fleet.balance_rows] * model.charge_efficiency - rate_worth
+        entering, found, possible = [], 0.0, 0.0
+        for period, choice in enumerate(choices):
+            whole = weights * choice.whole_cost - worth[period] * choice.energy_mwh[:, None]
+            cut = weights * choice.cut_cost - worth[period] * choice.quota_mwh
+            paid = duals[master.blend_rows[period]]
+            table = choice.table(whole, cut) - paid
+            best_price = table.argmin(axis=1)
+            gains = table[np.arange(len(table)), best_price]
+            for energy in np.argsort(gains)[:BIDS_PER_ROUND]:
+                if gains[energy] < -1e-7:
+                    entering.append((period, choice.energy_mwh[energy], choice.price[best_price[energy]]))
+            found += gains.min()
+            possible += gains.min() if choice.is_complete else _alone(model, period, weights, worth) - paid
+        bound = max(bound, highs.getObjectiveValue() + possible)
+        if not entering or -found < tolerance:
+            break
+        master.add(entering)
+
+    shares = values[master.first_bid :]
+    blends = np.column_stack([master.bids[: len(shares)], shares])[shares > 1e-7]
+    per_weight = 1 / np.maximum(weights, 1e-9)
+    most = 2 * model.price_scale
+    return Relaxation(
+        lower_bound=bound / scenarios,
+        blends=[blends[blends[:, 0] == period, 1:] for period in range(periods)],
+        weights=weights / scenarios,
+        purchase_worth=np.clip(worth * per_weight, -most, most),
+        rate_worth=np.clip(rate_worth * per_weight, 0, most),
+    )
+
+
+def _alone(model: Model, period: int, weights: Floats, worth: Floats) -> float:
+    """With too many bids to try them all, none beats each scenario choosing its own."""
+    upto_mwh, price = model.day_ahead.of(period)
+    values = upto_mwh * (weights[:, None] * price - worth[period, :, None])
+    return float(np.minimum(values.min(axis=1), 0).sum())
