@@ -33,7 +33,7 @@ from fleetvpp.protocol.quarters import (
     quarter_start,
     quarters_touched,
 )
-from fleetvpp.protocol.scenario import EVPP, SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import EVPP, OPERATORS, Scenario
 
 # Restrictions are shared out this far ahead, and again half-way there.
 HORIZON = 2 * DAY
@@ -78,7 +78,7 @@ class Evpp(Role[EvppState]):
         self._dvpps = list(scenario.dvpp)
         self._points = grid_points(scenario)
         self.on(DERGroupForecasts, self._dvpps, self._take_forecasts)
-        self.on(Restrictions, [SIMULATOR], self._take_restrictions)
+        self.on(Restrictions, OPERATORS, self._take_restrictions)
 
     def _take_forecasts(self, message: Message[DERGroupForecasts]) -> None:
         """Shares are drawn anew when they leave a grid point shorter than they did."""

@@ -26,7 +26,7 @@ from fleetvpp.protocol.messages.charging_slots import (
     Slot,
     Tariffs,
 )
-from fleetvpp.protocol.scenario import SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import OPERATORS, Scenario
 
 OVER_CONTRACT = "the retailer's contracted power is taken at that time"
 
@@ -52,12 +52,12 @@ class Rvpp(Role[RvppState]):
         super().__init__(name, RvppState(wake_at=scenario.first_bid_at), scenario.seed)
         self._config = scenario.rvpp[name]
         self._prioritiser = Prioritiser(self, self._config)
-        self._zone = scenario.zone
+        self._zone, self._drivers = scenario.zone, scenario.drivers
         self._depots = [n for n, c in scenario.sbvpp.items() if c.depot and n in self._config.contracts]
         # Requests carry no position, so private EVs use the first distributor that has public plugs.
         with_plugs = (n for n, dvpp in scenario.dvpp.items() if any(f.plugs for f in dvpp.feeders.values()))
         self._dvpp = next(with_plugs, next(iter(scenario.dvpp)))
-        self.on(ChargingRequests, [SIMULATOR], self._take_private_requests)
+        self.on(ChargingRequests, OPERATORS, self._take_private_requests)
         self.on(ChargingQueue, scenario.dvpp, self._decide_on_queue)
         self.on(ChargingSlots, scenario.dvpp, self._tell_drivers)
 
@@ -70,7 +70,7 @@ class Rvpp(Role[RvppState]):
         self.wake_by(self.now)
 
     def _tell_drivers(self, message: Message[ChargingSlots]) -> None:
-        self.send(SIMULATOR, message.payload, reply=message.reply)
+        self.send(self._drivers, message.payload, reply=message.reply)
 
     def wake(self) -> None:
         """Gives each private request its cheapest start, as a preference that the DVPP may fall back from."""
@@ -103,7 +103,7 @@ class Rvpp(Role[RvppState]):
         if timed:
             self.send(self._dvpp, ChargingRequests(requests=timed))
         if refusals:
-            self.send(SIMULATOR, ChargingSlots(refusals=refusals), reply=Reply(result="FAILED"))
+            self.send(self._drivers, ChargingSlots(refusals=refusals), reply=Reply(result="FAILED"))
 
     def _decide_on_queue(self, message: Message[ChargingQueue]) -> None:
         """A slot that the contracted power has no room for is put behind the others, or else vetoed."""

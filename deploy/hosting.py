@@ -13,7 +13,7 @@ from fleetvpp.agents.runtime.host import Host, HostSettings
 from fleetvpp.agents.runtime.pacing import InRounds, OnArrival, wall_time
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.runtime.transport import Transport
-from fleetvpp.protocol.scenario import CLOCK, OPERATOR, RECORDER, SIMULATOR
+from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
 
@@ -68,7 +68,9 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
     live = scenario.clock == "wall"
 
     def settings(participant: str) -> HostSettings:
-        peers = [*scenario.roles, OPERATOR if live else CLOCK]
+        # On simulated time outsiders are heard only where they cannot upset the order of the rounds.
+        outsiders = OUTSIDERS if live or participant in (SIMULATOR, CLOCK) else ()
+        peers = [*scenario.roles, *outsiders, *([] if live else [CLOCK])]
         return HostSettings(setup.plant, peers, run / STATE_FOLDER / f"{participant}.sqlite", live)
 
     role = partial(make_role, name, setup, run)

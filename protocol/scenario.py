@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section, Time, TimeOfDay
 from fleetvpp.protocol.depot import Plug
+from fleetvpp.protocol.gateway import GatewayConfig
 from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm, DepotChanges
 from fleetvpp.protocol.quarters import DAY, local_time
@@ -20,9 +21,14 @@ AGGREGATOR = "aggregator"
 SIMULATOR = "simulator"
 RECORDER = "recorder"
 CLOCK = "clock"
-OPERATOR = "operator"  # A person or program that sends a live depot its changes.
-# The last three are held back for participants that users must not shadow.
-RESERVED_NAMES = (EVPP, AGGREGATOR, SIMULATOR, RECORDER, CLOCK, OPERATOR, "broker", "console", "market")
+OPERATOR = "operator"  # A person or program: a dispatcher, telematics, the energy management system.
+CONSOLE = "console"
+MARKET = "market"
+# These publish on the bus without a host of ours, so they need no sequence numbers.
+OUTSIDERS = (OPERATOR, CONSOLE, MARKET)
+# Who may tell an agent what people want. On simulated time it all passes through the simulator.
+OPERATORS = (SIMULATOR, OPERATOR, CONSOLE)
+RESERVED_NAMES = (EVPP, AGGREGATOR, SIMULATOR, RECORDER, CLOCK, *OUTSIDERS, "broker")
 
 
 def known_zone(name: str) -> str:
@@ -115,6 +121,7 @@ class AggregatorConfig(Section):
 
 
 class MarketConfig(Section):
+    party: Literal["simulator", "external"] = "simulator"
     day_ahead_gate: TimeOfDay = time(12)
     reserve_gate_hours: float = Field(default=4, ge=0.25, le=8)
     imbalance_fee_per_mwh: NonNegative = 40
@@ -158,6 +165,7 @@ class SimulatedIncident(DepotChanges, Section):
 
 
 class SimulatorConfig(Section):
+    enabled: bool = True
     history_days: int = Field(default=14, ge=0, le=60)
     patience_s: Positive = Field(default=300, description="How long simulated time waits for an agent.")
     hourly_prices_per_mwh: list[float] = Field(default=[50.0] * 24, min_length=24, max_length=24)
@@ -180,6 +188,7 @@ class Scenario(Section):
     dvpp: dict[Name, DvppConfig] = Field(min_length=1)
     rvpp: dict[Name, RvppConfig] = {}
     sbvpp: dict[Name, SbvppConfig] = {}
+    gateway: dict[Name, GatewayConfig] = {}
     aggregator: AggregatorConfig = AggregatorConfig()
     market: MarketConfig = MarketConfig()
     simulator: SimulatorConfig = SimulatorConfig()
@@ -217,7 +226,8 @@ class Scenario(Section):
     def roles(self) -> dict[str, str]:
         """Each agent's role, in the order in which timers due at the same moment fire."""
         return {
-            SIMULATOR: "simulator",
+            **({SIMULATOR: "simulator"} if self.simulator.enabled else {}),
+            **dict.fromkeys(self.gateway, "gateway"),
             **dict.fromkeys(self.rvpp, "rvpp"),
             **dict.fromkeys(self.dvpp, "dvpp"),
             EVPP: "evpp",
@@ -229,6 +239,31 @@ class Scenario(Section):
     @property
     def market_companies(self) -> list[str]:
         return [name for name, company in self.sbvpp.items() if company.depot is None]
+
+    @property
+    def market_party(self) -> str:
+        """Who takes the bids."""
+        return SIMULATOR if self.simulator.enabled and self.market.party == "simulator" else MARKET
+
+    @property
+    def drivers(self) -> str:
+        """Who hears what the private EVs are told."""
+        return SIMULATOR if self.simulator.enabled else OPERATOR
+
+    def gateway_of(self, grid_point: str) -> str:
+        """Who stands for the chargers of a company or a feeder: its gateway, or else as for the drivers."""
+        return next((name for name, g in self.gateway.items() if grid_point in g.sites), self.drivers)
+
+    @property
+    def grid_limits_kw(self) -> dict[str, float]:
+        """By grid point: each company's connection, and what each feeder has for its public plugs."""
+        feeders = (feeder for dvpp in self.dvpp.values() for feeder in dvpp.feeders)
+        return {name: company.limit_kw for name, company in self.sbvpp.items()} | {
+            feeder: self.public_capacity_kw(feeder) for feeder in feeders
+        }
+
+    def owner_of(self, grid_point: str) -> str:
+        return grid_point if grid_point in self.sbvpp else self.dvpp_of(grid_point)
 
     def public_capacity_kw(self, feeder: str) -> float:
         """What a feeder has left for public plugs when every site on it draws its full connection."""
@@ -258,7 +293,8 @@ def _faults(scenario: Scenario) -> Iterator[str]:
         for dvpp, config in scenario.dvpp.items()
         for name, feeder in config.feeders.items()
     }
-    names = [(f"{level}.{n}", n) for level in ("dvpp", "rvpp", "sbvpp") for n in getattr(scenario, level)]
+    levels = ("dvpp", "rvpp", "sbvpp", "gateway")
+    names = [(f"{level}.{n}", n) for level in levels for n in getattr(scenario, level)]
     names += [(key, name) for key, (name, _) in feeders.items()]
     yield from (f"{key}: the name {name!r} is reserved" for key, name in names if name in RESERVED_NAMES)
     yield from _repeats(names)
@@ -285,6 +321,28 @@ def _faults(scenario: Scenario) -> Iterator[str]:
         for number, event in enumerate(getattr(scenario.simulator, key), 1):
             if event.end <= max(event.start, event.announced):
                 yield f"simulator.{key}[{number}].end: it must be after start and announced"
+    yield from _live_faults(scenario)
+
+
+def _live_faults(scenario: Scenario) -> Iterator[str]:
+    real = {
+        "gateway": scenario.gateway,
+        "market.party": scenario.market.party == "external",
+        "simulator.enabled": not scenario.simulator.enabled,
+    }
+    if scenario.clock != "wall":
+        yield from (f'{key}: this needs clock = "wall"' for key, is_real in real.items() if is_real)
+    sites = [(f"gateway.{name}.sites", site) for name, g in scenario.gateway.items() for site in g.sites]
+    yield from _repeats(sites)
+    for name, gateway in scenario.gateway.items():
+        yield from (f"gateway.{name}.{fault}" for fault in gateway.faults(scenario.grid_limits_kw))
+        for site, config in gateway.sites.items():
+            if site in scenario.simulator.fleets and scenario.simulator.enabled:
+                yield f"simulator.fleets.{site}: this company's chargers are real, on gateway.{name}"
+            if site not in scenario.sbvpp:
+                plugs = {plug.plug_id for plug in scenario.dvpp[scenario.dvpp_of(site)].feeders[site].plugs}
+                if odd := sorted(plugs ^ set(config.chargers)):
+                    yield f"gateway.{name}.sites.{site}.chargers: {odd[0]!r} must be here and in its plugs"
 
 
 def _repeats(named: list[tuple[str, str]]) -> Iterator[str]:

@@ -23,7 +23,7 @@ from fleetvpp.protocol.messages.outside import (
 )
 from fleetvpp.protocol.messages.planning import DepotChanges
 from fleetvpp.protocol.quarters import DAY, QUARTER, quarter_start, quarters_of_day
-from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario import SIMULATOR, Scenario
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.carsharing import carsharing_sessions
 from fleetvpp.simulator.reserve_calls import call_shares
@@ -42,7 +42,9 @@ def outside_events(setup: Setup) -> Iterator[OutsideEvent]:
             sorted(_route_conditions(setup), key=by_time),
             sorted(_announcements(scenario), key=by_time),
         ]
-        events = heapq.merge(*sources, day_ahead_prices(scenario), reserve_calls(scenario), key=by_time)
+        if scenario.market_party == SIMULATOR:
+            sources += [day_ahead_prices(scenario), reserve_calls(scenario)]
+        events = heapq.merge(*sources, key=by_time)
     end = setup.scenario.ends_at
     return takewhile(lambda event: end is None or event.time < end, events)
 

@@ -28,7 +28,7 @@ from fleetvpp.protocol.quarters import (
     quarter_start,
     quarters_of_day,
 )
-from fleetvpp.protocol.scenario import AGGREGATOR, SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
 
 # A dispatch holds this long past its quarter-hour, so that the next one may be a little late.
 HOLD_GRACE = timedelta(minutes=2)
@@ -59,8 +59,9 @@ class Aggregator(Role[AggregatorState]):
         self.on(FlexibleSessions, owners, self._take_sessions)
         self.on(MeterReadings, owners, self._take_readings)
         self.on(GridLimits, owners, self._take_limits)
-        self.on(Schedule, [SIMULATOR], lambda message: self._trader.take_schedule(message.payload))
-        self.on(Activation, [SIMULATOR], lambda m: self.state.trading.position.take_activation(m.payload))
+        market = [scenario.market_party]
+        self.on(Schedule, market, lambda message: self._trader.take_schedule(message.payload))
+        self.on(Activation, market, lambda m: self.state.trading.position.take_activation(m.payload))
 
     @property
     def _trader(self) -> Trader:
@@ -131,7 +132,7 @@ class Aggregator(Role[AggregatorState]):
         backlog_kwh = max(0.0, sum(_backlog_kwh(session, now) for _, session in plugged))
         for bid in (trader.energy_bid(now, backlog_kwh), trader.reserve_bid(now, backlog_kwh)):
             if bid:
-                self.send(SIMULATOR, bid)
+                self.send(self._scenario.market_party, bid)
         self.wake_by(min(next_quarter_start(now), trader.next_bid_at))
         if not plugged:
             return

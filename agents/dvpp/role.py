@@ -10,6 +10,7 @@ from fleetvpp.agents.prioritising import Prioritiser
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Message, Reply
+from fleetvpp.protocol.messages.chargers import ChargerStates
 from fleetvpp.protocol.messages.charging_slots import (
     ChargingQueue,
     ChargingRequest,
@@ -30,7 +31,7 @@ from fleetvpp.protocol.messages.devices import (
 )
 from fleetvpp.protocol.messages.grid import DERGroupForecasts, GridLimits, LoadBlock
 from fleetvpp.protocol.quarters import DAY
-from fleetvpp.protocol.scenario import EVPP, SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import EVPP, Scenario
 
 ANSWER_WAIT = timedelta(minutes=5)
 # The EVPP answers an appeal only if it changes the shares.
@@ -66,8 +67,10 @@ class Dvpp(Role[DvppState]):
         self.on(ChargingRequests, [*self._companies, *scenario.rvpp], self._take_requests)
         self.on(GuestOffers, self._depots, self._take_offers)
         self.on(ContractDecisions, scenario.rvpp, self._take_decisions)
-        self.on(MeterReadings, [SIMULATOR], self._take_readings)
-        self.on(EndDeviceEvents, [SIMULATOR], lambda _: None)  # Public plugs follow their slots.
+        devices = {scenario.drivers, *map(scenario.gateway_of, self._config.feeders)}
+        self.on(MeterReadings, devices, self._take_readings)
+        for news in (EndDeviceEvents, ChargerStates):
+            self.on(news, devices, lambda _: None)  # Public plugs follow their slots.
 
     @property
     def _pool(self) -> PlugPool:
@@ -94,6 +97,8 @@ class Dvpp(Role[DvppState]):
                 self.send(point, GridLimits(limits={point: limits}), correlation_id=message.header.message_id)
             elif point in self._config.feeders:
                 self.state.limits[point] = limits
+                if (gateway := self._scenario.gateway_of(point)) in self._scenario.gateway:
+                    self.send(gateway, GridLimits(limits={point: limits}))
         for ticket, slot in self._pool.refit(self.now, self._public_slots(), may_displace=True).items():
             self._change_slot(ticket, slot)
         for ticket in self._pool.displaced(self.now, self._public_slots()):
@@ -309,6 +314,9 @@ class Dvpp(Role[DvppState]):
             if booking.stage == "appealing" and (feeder := self._restricted_feeder(booking.request)):
                 blocks[feeder].append(wanted_block(booking.request))
         self.state.commanded_plugs = [plug_id for plug_id, control in controls.items() if control.profile]
-        if controls:
-            self.send(SIMULATOR, EndDeviceControls(controls=list(controls.values())))
+        by_gateway: dict[str, list[EndDeviceControl]] = defaultdict(list)
+        for plug_id, control in controls.items():
+            by_gateway[self._scenario.gateway_of(self._feeder_of[plug_id])].append(control)
+        for gateway, batch in by_gateway.items():
+            self.send(gateway, EndDeviceControls(controls=batch))
         self.send(EVPP, DERGroupForecasts(blocks=blocks))

@@ -44,6 +44,11 @@ class Recorder(Role[RecorderState]):
             self._write(b"\n".join(lines) + b"\n")
 
     def _write(self, data: bytes) -> None:
+        if not self._path.exists() and not self.state.written_bytes:
+            # Readers wait for this file, so it appears with its header whole.
+            draft = self._path.with_name(f".{self._path.name}")
+            draft.write_bytes(data)
+            draft.replace(self._path)
         self._path.touch()
         with self._path.open("r+b") as file:
             if file.seek(0, os.SEEK_END) < self.state.written_bytes:

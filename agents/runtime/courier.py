@@ -101,12 +101,18 @@ class Courier:
         owed, self._owed = self._owed, {}
         greet, self._greet = self._greet, ()
         for peer in (*owed, *(peer for peer in greet if peer not in owed)):
-            errors = owed.get(peer, [])
             payload = Acknowledgement(sequence=handled.get(peer, 0), resend=peer in greet)
-            out = Outgoing(peer, payload, reply=Reply(result="FAILED" if errors else "OK", errors=errors))
-            message_id = f"{self._name}/{peer}/acknowledges/{payload.sequence}"
-            body = envelop(self._name, datetime.now(UTC), out, message_id, None)
-            self._publish(peer, Acknowledgement.__name__, body)
+            self.answer(peer, payload, owed.get(peer, []))
+
+    def answer(
+        self, peer: str, payload: Acknowledgement, errors: list[str], correlation_id: str | None = None
+    ) -> None:
+        reply = Reply(result="FAILED" if errors else "OK", errors=errors)
+        out = Outgoing(peer, payload, correlation_id=correlation_id, reply=reply)
+        message_id = f"{self._name}/{peer}/acknowledges/{payload.sequence}"
+        self._publish(
+            peer, Acknowledgement.__name__, envelop(self._name, datetime.now(UTC), out, message_id, None)
+        )
 
     def _publish(self, peer: str, noun: str, body: bytes) -> None:
         self._transport.publish(topic(self._plant, Address(self._name, peer, noun)), body)

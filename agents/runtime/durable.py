@@ -18,7 +18,7 @@ from fleetvpp.protocol.base import Model, explain
 from fleetvpp.protocol.envelope import REVISION, Header, Message, decode, encode
 from fleetvpp.protocol.messages.planning import Records
 from fleetvpp.protocol.messages.runtime import RoundCall, RoundReport, SetAside, Turn, TurnRecord
-from fleetvpp.protocol.scenario import CLOCK, OPERATOR, RECORDER
+from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER
 from fleetvpp.tables.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 SNAPSHOT_EVERY_TURNS = 200
 SNAPSHOT_EVERY_WORK_S = 1.0
 MOST_SET_ASIDE_PER_TURN = 100
+# An outsider's message without a sequence number is known again by its id, among this many.
+REMEMBERED_IDS = 100
 
 
 class Links(Model):
@@ -34,6 +36,7 @@ class Links(Model):
 
     handled: dict[str, int] = {}
     sent: dict[str, int] = {}
+    recent_ids: dict[str, list[str]] = {}  # by outsider
     notes: int = 0
     finished: bool = False
 
@@ -68,6 +71,10 @@ def envelop(source: str, now: datetime, out: Outgoing, message_id: str, sequence
         expires=out.expires,
     )
     return encode(Message(header=header, reply=out.reply, payload=out.payload))
+
+
+def _is_known_by_id(letter: Letter) -> bool:
+    return not letter.sequence and letter.source in OUTSIDERS
 
 
 class DurableRole:
@@ -109,10 +116,15 @@ class DurableRole:
         """
         outcome = TurnOutcome(failed=list(failed))
         messages = []
+        known = {(source, own_id) for source, ids in self.links.recent_ids.items() for own_id in ids}
         for letter in turn.letters:
             if letter.message is None or any(letter is bad for bad, _ in failed):
                 continue
             header = letter.message.header
+            if _is_known_by_id(letter):
+                if (header.source, header.message_id) in known:
+                    continue
+                known.add((header.source, header.message_id))
             if header.expires and header.expires <= turn.time:
                 outcome.failed.append((letter, f"it expired at {header.expires.isoformat()}"))
             elif not self.role.accepts(header):
@@ -137,7 +149,12 @@ class DurableRole:
         for letter, reason in outcome.failed:
             self.set_aside(letter.topic, letter.body, reason)
         for letter in turn.letters:
-            self.links.handled[letter.source] = letter.sequence
+            if letter.sequence:
+                self.links.handled[letter.source] = letter.sequence
+        for letter in outcome.consumed:
+            if letter.message and _is_known_by_id(letter):
+                ids = self.links.recent_ids.setdefault(letter.source, [])
+                ids[:] = [*ids, letter.message.header.message_id][-REMEMBERED_IDS:]
         queued = self._seal_turn(turn, outcome)
         self.links.finished = self.role.is_finished() or bool(turn.call and turn.call.last)
         self._journalled += 1
@@ -160,26 +177,29 @@ class DurableRole:
 
     def _seal_turn(self, turn: TurnInput, outcome: TurnOutcome) -> list[Queued]:
         name = self.role.name
-        # An operator has no host to record what it sends.
-        queued, recorded = [], [letter.body for letter in outcome.consumed if letter.source == OPERATOR]
+        # An outsider has no host to record what it sends.
+        queued, recorded = [], [letter.body for letter in outcome.consumed if letter.source in OUTSIDERS]
+        # What passes between an agent and its own sockets is not recorded, only what comes of it.
+        consumed = [letter for letter in outcome.consumed if letter.source != name]
+        is_news = consumed or self._is_new or (self.role.woke and self.role.records_idle_turns)
         notes = [Outgoing(None, note) for note in self._set_aside]
         self._set_aside = []
         for out in (*notes, *outcome.outgoing):
             if out.destination is None:
                 self.links.notes += 1
                 recorded.append(envelop(name, turn.time, out, f"{name}/note/{self.links.notes}", None))
-            else:
+            elif out.destination != name:
                 queued.append(self._seal(turn.time, out.destination, out))
                 recorded.append(queued[-1].body)
         # The clock's calls are recorded as the rounds of the turns they cause.
-        if name not in (CLOCK, RECORDER) and (recorded or outcome.consumed or self.role.woke or self._is_new):
+        if name not in (CLOCK, RECORDER) and (recorded or is_news):
             self._is_new = False
             record = TurnRecord(
                 agent=name,
                 time=turn.time,
                 round=turn.call.round if turn.call else None,
                 woken=self.role.woke,
-                consumed=[x.message.header.message_id for x in outcome.consumed if x.message],
+                consumed=[x.message.header.message_id for x in consumed if x.message],
                 pid=os.getpid(),
                 seconds=round(outcome.seconds, 6),
             )

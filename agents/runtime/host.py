@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.runtime.courier import FIRST_RESEND_S, Courier
-from fleetvpp.agents.runtime.durable import DurableRole, TurnInput
+from fleetvpp.agents.runtime.durable import DurableRole, TurnInput, envelop
 from fleetvpp.agents.runtime.inbox import Inbox, Letter
-from fleetvpp.agents.runtime.pacing import Pacing
-from fleetvpp.agents.runtime.role import HandlingError, Role
+from fleetvpp.agents.runtime.pacing import Pacing, wall_time
+from fleetvpp.agents.runtime.role import HandlingError, Outgoing, Role
 from fleetvpp.agents.runtime.store import Store
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.envelope import Header, MalformedMessageError, Message, decode
 from fleetvpp.protocol.messages.runtime import Acknowledgement
+from fleetvpp.protocol.payload import Payload
+from fleetvpp.protocol.scenario import OUTSIDERS
 from fleetvpp.protocol.topics import address_of
 
 # A finished agent stays this many resend periods for its last acknowledgements.
@@ -48,6 +50,16 @@ class Host:
         self._stopping = False
         self._upkeep_due = False
         self.connected = asyncio.Event()
+        # Given what the role sends to its own name, once that turn is stored.
+        self.on_own_mail: Callable[[Payload], None] = lambda _: None
+        # The addresses at which it serves, such as "ocpp", known by the time it is connected.
+        self.urls: dict[str, str] = {}
+
+    def post(self, payload: Payload) -> None:
+        """Mail for the role from its own process, which needs no broker."""
+        body = envelop(self.name, wall_time(), Outgoing(self.name, payload), self.name, None)
+        self._inbox.add_unnumbered(Letter(self.name, 0, "", body, decode(body)))
+        self._stirred.set()
 
     def stop(self) -> None:
         """Ends `run` after the turn in hand."""
@@ -101,11 +113,23 @@ class Host:
             except HandlingError as error:
                 failed.append(self.agent.blame(turn, error))
         queued = self.agent.commit(turn, outcome)
+        reasons = {id(letter): reason for letter, reason in outcome.failed}
         for letter in turn.letters:
-            self._courier.owe_acknowledgement(letter.source)
-        for letter, reason in outcome.failed:
-            self._courier.owe_acknowledgement(letter.source, f"message {letter.sequence}: {reason}")
+            reason = reasons.get(id(letter))
+            if letter.sequence:
+                error = reason and f"message {letter.sequence}: {reason}"
+                self._courier.owe_acknowledgement(letter.source, error)
+            elif letter.message and letter.source in OUTSIDERS:
+                self._answer(letter.message.header, reason)
         self._courier.send(queued)
+        for out in outcome.outgoing:
+            if out.destination == self.name:
+                self.on_own_mail(out.payload)
+
+    def _answer(self, header: Header, fault: str | None) -> None:
+        """A message without a sequence number gets an acknowledgement of its own."""
+        payload = Acknowledgement(sequence=self.agent.links.handled.get(header.source, 0))
+        self._courier.answer(header.source, payload, [fault] if fault else [], header.message_id)
 
     def _on_connected(self) -> None:
         self._courier.greet([peer for peer in self._settings.peers if peer != self.name])
@@ -146,13 +170,17 @@ class Host:
                     header.source, fault and f"message {header.sequence}: {fault}"
                 )
             self._inbox.add(letter)
+        elif header and message:
+            self._inbox.add_unnumbered(Letter(header.source, 0, topic, body, message))
+        elif header and header.source in OUTSIDERS:
+            self._answer(header, fault)
         self._stirred.set()
 
     def _misplaced(self, topic: str, header: Header) -> str | None:
         if header.address != address_of(topic):
             return "the header's source, destination or noun differs from the topic"
-        if header.source not in self._settings.peers:
+        if header.source not in self._settings.peers or header.source == self.name:
             return f"header.source: {header.source!r} is not in the scenario"
-        if header.sequence is None and header.noun != Acknowledgement.__name__:
+        if not (header.sequence or header.source in OUTSIDERS or header.noun == Acknowledgement.__name__):
             return "header.sequence: this key is required"
         return None

@@ -12,7 +12,7 @@ MOST_AHEAD = 10_000
 
 class Letter(NamedTuple):
     source: str
-    sequence: int
+    sequence: int  # 0 if it has none: it is from an outsider, or from the agent's own sockets.
     topic: str
     body: bytes
     message: Message[Any] | None  # None if malformed: it still uses up its sequence number.
@@ -22,6 +22,7 @@ class Inbox:
     def __init__(self, handled: Mapping[str, int]) -> None:
         self._taken = defaultdict(int, handled)
         self._held: dict[str, dict[int, Letter]] = defaultdict(dict)
+        self._unnumbered: list[Letter] = []
 
     def is_repeat(self, letter: Letter) -> bool:
         return letter.sequence <= self._taken[letter.source]
@@ -32,6 +33,13 @@ class Inbox:
             earlier = held.get(letter.sequence)
             if earlier is None or earlier.message is None:
                 held[letter.sequence] = letter
+
+    def add_unnumbered(self, letter: Letter) -> None:
+        self._unnumbered.append(letter)
+
+    def take_unnumbered(self) -> list[Letter]:
+        letters, self._unnumbered = self._unnumbered, []
+        return letters
 
     def ready(self) -> dict[str, int]:
         """For each sender with mail, the last sequence number before a gap."""

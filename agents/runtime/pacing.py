@@ -32,7 +32,7 @@ class OnArrival:
         wake_at = agent.role.state.wake_at
         due = wake_at is not None and wake_at <= now
         # Mail and timer take turns, so that a steady stream of mail cannot starve the timer.
-        letters = [] if due and self._had_mail else inbox.take(inbox.ready())
+        letters = [] if due and self._had_mail else inbox.take(inbox.ready()) + inbox.take_unnumbered()
         self._had_mail = bool(letters)
         return TurnInput(now, letters, may_wake=True) if letters or due or agent.has_set_aside else None
 
@@ -46,5 +46,5 @@ class InRounds:
         if letter is None or not isinstance(call, RoundCall) or not inbox.holds(call.mail):
             return None
         inbox.take({CLOCK: letter.sequence})
-        letters = [*inbox.take(call.mail), letter._replace(message=None)]
+        letters = [*inbox.take(call.mail), *inbox.take_unnumbered(), letter._replace(message=None)]
         return TurnInput(call.time, letters, call.wake, call)

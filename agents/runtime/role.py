@@ -47,6 +47,7 @@ class Role(Generic[S]):
 
     now: datetime
     woke: bool  # Whether the last turn ran `wake`.
+    records_idle_turns = True  # Replay needs them.
 
     def __init__(self, name: str, state: S, seed: int = 0) -> None:
         self.name = name

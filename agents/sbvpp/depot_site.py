@@ -48,7 +48,7 @@ from fleetvpp.protocol.messages.planning import (
     VehicleReports,
 )
 from fleetvpp.protocol.quarters import HOUR
-from fleetvpp.protocol.scenario import OPERATOR, SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import OPERATOR, OPERATORS, SIMULATOR, Scenario
 
 # A battery this far below the plan calls for a new one.
 SURPRISE_KWH = 0.1
@@ -74,10 +74,12 @@ class DepotSite(Role[DepotSiteState]):
         self._prioritiser = Prioritiser(self, self._config)
         self._vehicles = {vehicle.vehicle_id: vehicle for vehicle in depot.vehicles}
         self._dvpp = scenario.dvpp_of(self._config.feeder)
-        self.on(DepotChanges, [SIMULATOR, OPERATOR], self._take_changes)
-        self.on(VehicleReports, [SIMULATOR], self._take_reports)
-        self.on(MeterReadings, [SIMULATOR], self._take_readings)
-        self.on(EndDeviceEvents, [SIMULATOR], lambda _: None)  # Its plugs follow the plan.
+        self._devices = scenario.gateway_of(name)
+        self._drivers = SIMULATOR if self._devices == SIMULATOR else OPERATOR
+        self.on(DepotChanges, OPERATORS, self._take_changes)
+        self.on(VehicleReports, [self._drivers], self._take_reports)
+        self.on(MeterReadings, [self._devices], self._take_readings)
+        self.on(EndDeviceEvents, [self._devices], lambda _: None)  # Its plugs follow the plan.
         self.on(GridLimits, [self._dvpp], self._take_limits)
         self.on(ChargingSlots, [self._dvpp], self._take_slots)
         self.on(GuestRequests, [self._dvpp], self._take_guest_requests)
@@ -311,7 +313,8 @@ class DepotSite(Role[DepotSiteState]):
         state, now = self.state, self.now
         trips = [trip for trip in state.log.trips if trip.end > now]
         self.send(
-            SIMULATOR, DepotPlan(trips=trips, charges=clip(state.log.charges, now), unserved=state.unserved)
+            self._drivers,
+            DepotPlan(trips=trips, charges=clip(state.log.charges, now), unserved=state.unserved),
         )
         controls = {
             p.plug_id: EndDeviceControl(charger_id=p.plug_id, profile=[]) for p in self._original.plugs
@@ -334,5 +337,5 @@ class DepotSite(Role[DepotSiteState]):
                     max_power_kw=charge.power_kw,
                 )
             )
-        self.send(SIMULATOR, EndDeviceControls(controls=list(controls.values())))
+        self.send(self._devices, EndDeviceControls(controls=list(controls.values())))
         self.send(self._dvpp, DERGroupForecasts(blocks={self.name: blocks}))

@@ -1,8 +1,10 @@
 """Every payload, by noun."""
 
 from fleetvpp.protocol.messages import (  # noqa: F401  (importing defines the payloads)
+    chargers,
     charging_slots,
     devices,
+    field,
     flexibility,
     grid,
     market,

@@ -72,6 +72,7 @@ class EndDeviceEvent(Model):
     session_id: Identifier
     vehicle_id: Identifier | None = None
     need: Session | None = Field(default=None, description="What the driver states at plug-in, if anything.")
+    max_power_kw: Positive | None = Field(default=None, description="The charger's, where there is no need.")
 
 
 class EndDeviceEvents(Payload):
@@ -99,6 +100,6 @@ class IntervalReading(Stretch):
 
 
 class MeterReadings(Payload):
-    """Metered power. No interval is reported twice, and idle ones are left out."""
+    """Metered power. No interval is reported twice, and idle ones may be left out."""
 
     readings: list[IntervalReading]

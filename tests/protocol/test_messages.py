@@ -75,7 +75,7 @@ def test_the_schema_accepts_real_traffic_and_refuses_a_wrong_payload(small_run):
 
 
 def test_every_noun_is_in_the_manual():
-    manual = (ROOT / "docs" / "protocol.md").read_text()
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     assert [noun for noun in PAYLOADS if f"`{noun}`" not in manual] == []
 
 

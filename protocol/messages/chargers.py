@@ -1,0 +1,70 @@
+"""What people ask of a site's chargers, and how a gateway says that its real ones are doing."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from fleetvpp.protocol.base import Identifier, Model, Name, NonNegative, Positive, Time
+from fleetvpp.protocol.payload import Payload
+
+
+class Booking(Model):
+    """For the session under way at that charger or of that vehicle, or else for its next."""
+
+    charger_id: Identifier | None = None
+    vehicle_id: Identifier | None = None
+    departure: Time
+    energy_kwh: NonNegative | None = Field(
+        default=None, description="For the whole stay; by default as it was."
+    )
+    priority: Positive = 1
+
+    @model_validator(mode="after")
+    def _names_one(self) -> Self:
+        if (self.charger_id is None) == (self.vehicle_id is None):
+            raise ValueError("give either charger_id or vehicle_id")
+        return self
+
+
+class Bookings(Payload):
+    """When vehicles leave and what they need."""
+
+    verb = "create"
+    bookings: list[Booking]
+
+
+class ChargeNow(Payload):
+    """The sessions at these chargers no longer wait for the market. Limits still hold."""
+
+    verb = "execute"
+    charger_ids: list[Identifier]
+
+
+Condition = Literal[
+    "unseen", "silent", "faulted", "uncontrolled", "idle", "not_drawing", "waiting", "paused", "charging"
+]
+
+
+class ChargerState(Model):
+    charger_id: Identifier
+    condition: Condition
+    reason: str = Field(description="The condition in plain words.")
+    session_id: Identifier | None = None
+    limit_kw: NonNegative = Field(description="The most that it may be drawing.")
+    soc_percent: float | None = None
+
+
+class ChargerStates(Payload):
+    """The chargers of one site whose state has changed."""
+
+    verb = "changed"
+    site: Name
+    headroom_kw: NonNegative = Field(description="What the sessions that obey may draw together.")
+    building_kw: NonNegative = 0
+    chargers: list[ChargerState] = []
+
+
+class RefusedChargers(Payload):
+    """A note of chargers that were turned away, each with the reason."""
+
+    reasons: dict[str, str]
