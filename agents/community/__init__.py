@@ -1,0 +1,1 @@
+"""An energy community: its operator, and the rental fleets among its members."""

@@ -1,0 +1,70 @@
+"""Turns a community's prices and members into the optimiser's numbers."""
+
+import numpy as np
+
+from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.community.assignment import SLACK_KWH, fits_limit
+from fleetvpp.optimizers.community.problem import Battery, Fleet, Participant, Request, Store, Tariff, Unit
+from fleetvpp.protocol.community import CommunityPrices, DaySteps, Member, MemberStorage, RentalVehicle
+
+
+def _array(profile: list[float] | None, steps: DaySteps) -> Floats:
+    return np.array(steps.spread(profile or [0.0]), float)
+
+
+def tariff_of(prices: CommunityPrices, steps: DaySteps) -> Tariff:
+    steps.check(prices)
+    return Tariff(
+        hours=np.array(steps.hours),
+        import_per_kwh=_array(prices.import_per_kwh, steps),
+        export_per_kwh=_array(prices.export_per_kwh, steps),
+        peak_per_kw=prices.peak_per_kw,
+        reserve_per_kw=prices.reserve_per_kw,
+        fee_per_kwh=prices.community_fee_per_kwh,
+    )
+
+
+def participant_of(member: Member, steps: DaySteps) -> Participant:
+    """Its units are the loads, then the generators. A `ValueError` names the key that no plan could meet."""
+    steps.check(member)
+    hours, units = np.array(steps.hours), []
+    for load in member.loads:
+        kw = _array(load.kw, steps)
+        units.append(Unit(kw, kw * load.sheddable_share, _array(load.shed_cost_per_kwh, steps)))
+    for generator in member.generators:
+        kw, cost_per_kwh = _array(generator.kw, steps), _array(generator.cost_per_kwh, steps)
+        units.append(
+            Unit(-kw, _array(generator.max_kw, steps), cost_per_kwh, float(kw @ (cost_per_kwh * hours)))
+        )
+    requests = []
+    for request in member.requests:
+        away = steps.touched(steps.moment(request.leaves), steps.moment(request.returns))
+        requests.append(Request(away.start, away.stop, request.energy_kwh))
+    stores = tuple(_store(storage) for storage in member.storage)
+    vehicles = tuple(_battery(vehicle, vehicle.starts_with_kwh) for vehicle in member.vehicles)
+    for key, batteries in (("storage", stores), ("vehicles", vehicles)):
+        for number, b in enumerate(batteries, 1):
+            if b.final_kwh > b.initial_kwh + b.charge_kw * b.efficiency * hours.sum() + SLACK_KWH:
+                raise ValueError(f"{key}[{number}].final_kwh: a whole day of charging does not reach it")
+    fleet = Fleet(
+        vehicles,
+        tuple(requests),
+        _array(member.charging_limit_kw, steps) if member.charging_limit_kw else None,
+    )
+    if not fits_limit(fleet, {}, hours):
+        raise ValueError("charging_limit_kw: the vehicles cannot reach their final_kwh under it")
+    return Participant(tuple(units), stores, fleet)
+
+
+def _battery(given: RentalVehicle | MemberStorage, initial_kwh: float) -> Battery:
+    final_kwh = initial_kwh if given.final_kwh is None else given.final_kwh
+    return Battery(given.battery_kwh, given.max_charge_kw, given.efficiency, initial_kwh, final_kwh)
+
+
+def _store(given: MemberStorage) -> Store:
+    return Store(
+        **vars(_battery(given, given.battery_kwh / 2 if given.initial_kwh is None else given.initial_kwh)),
+        discharge_kw=given.max_charge_kw if given.max_discharge_kw is None else given.max_discharge_kw,
+        discharge_efficiency=given.discharge_efficiency or given.efficiency,
+        cost_per_kwh=given.cost_per_kwh,
+    )

@@ -1,0 +1,137 @@
+"""Clears a day: each member alone, then all together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fleetvpp.optimizers.community.assignment import Obstacle, assign_by_heuristic, obstacles
+from fleetvpp.optimizers.community.choices import serve_most
+from fleetvpp.optimizers.community.market import Market, Plan, Schedule
+from fleetvpp.optimizers.community.modes import Modes, needs_modes
+from fleetvpp.optimizers.community.problem import Assignment, Participant, Tariff
+from fleetvpp.optimizers.community.programme import Effort, is_near
+
+# Of the time limit: for serving more requests, and for the members alone. The community has the rest.
+SERVING_SHARE = 0.25
+ALONE_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Clearing:
+    plan: Plan
+    alone: list[Plan]
+    unserved: list[dict[int, Obstacle]]  # For each member, by request.
+    lower_bound: float  # For these requests; after the heuristic, for its assignment only.
+
+
+@dataclass(frozen=True)
+class _Found:
+    plan: Plan
+    lower_bound: float
+    needed_modes: bool = False
+
+
+def clear(
+    tariff: Tariff,
+    members: Sequence[Participant],
+    optimal: bool = False,
+    effort: Effort | None = None,
+    advance: Callable[[], None] = lambda: None,
+) -> Clearing:
+    """`advance` is called after each member, and after the community.
+
+    Which requests are served is settled first and without regard to cost, so that a member serves the same
+    ones alone and together. The community's plan never costs more than the members' plans alone.
+    """
+    effort = effort or Effort()
+    served = [assign_by_heuristic(member.fleet, tariff.hours) for member in members]
+    fleets = max(1, sum(bool(member.fleet.requests) for member in members))
+    if optimal:
+        served = [
+            serve_most(member.fleet, start, tariff.hours, effort.part(SERVING_SHARE / fleets))
+            for member, start in zip(members, served, strict=True)
+        ]
+    searchers = max(1, sum(bool(m.stores or (optimal and m.fleet.requests)) for m in members))
+    alone = []
+    for member, assignment in zip(members, served, strict=True):
+        own_effort = effort.part(ALONE_SHARE / searchers)
+        found = _with_assignments(tariff, [member], [assignment], own_effort)
+        alone.append((_reassigned(tariff, [member], found, own_effort) if optimal else found).plan)
+        advance()
+
+    apart = [plan.schedules[0] for plan in alone]
+    chosen_alone = [schedule.assignment for schedule in apart]
+    first_effort = effort.part(0.25) if optimal else effort
+    found = _with_assignments(tariff, members, chosen_alone, first_effort, apart)
+    if chosen_alone != served:
+        found = min(
+            found, _with_assignments(tariff, members, served, first_effort), key=lambda f: f.plan.cost
+        )
+    if optimal:
+        found = _reassigned(tariff, members, found, effort)
+    advance()
+    unserved = [
+        obstacles(member.fleet, schedule.assignment, tariff.hours)
+        for member, schedule in zip(members, found.plan.schedules, strict=True)
+    ]
+    return Clearing(found.plan, alone, unserved, min(found.lower_bound, found.plan.cost))
+
+
+def _with_assignments(
+    tariff: Tariff,
+    members: Sequence[Participant],
+    assignments: Sequence[Assignment],
+    effort: Effort,
+    known: Sequence[Schedule] | None = None,
+) -> _Found:
+    """The result is no worse than the `known` schedules, however little effort is left."""
+    market = Market(tariff, members, assignments)
+    if not market.meters:
+        solution = market.programme.optimum()
+        if not needs_modes(market, solution.values):
+            return _Found(market.plan(solution), solution.cost)
+        market = Market(tariff, members, assignments)
+    modes = Modes(market)
+    relaxed = market.programme.optimum()
+    best, bound = modes.rounded(relaxed), relaxed.cost
+    if known:
+        best = min(best, modes.fixed(modes.values_of(known)) or best, key=lambda solution: solution.cost)
+    if not is_near(best.cost, bound):
+        values, searched = market.programme.search(
+            modes.binaries, (np.arange(len(best.values)), best.values), effort
+        )
+        bound = max(bound, searched)
+        if values is not None:
+            best = min(
+                best, modes.fixed(values[modes.binaries].round()) or best, key=lambda solution: solution.cost
+            )
+    return _Found(market.plan(best), bound, needed_modes=True)
+
+
+def _reassigned(tariff: Tariff, members: Sequence[Participant], start: _Found, effort: Effort) -> _Found:
+    """The paper's MILP, from a plan that it can only improve."""
+    schedules = start.plan.schedules
+    assignments = [schedule.assignment for schedule in schedules]
+    market = Market(tariff, members, assignments, reassign=True)
+    if not market.choices:
+        return start
+    binaries = [choices.binaries for choices in market.choices.values()]
+    first_values = [choices.values_of(assignments[number]) for number, choices in market.choices.items()]
+    if start.needed_modes:
+        modes = Modes(market)
+        binaries.append(modes.binaries)
+        first_values.append(modes.values_of(schedules))
+    columns = np.concatenate(binaries)
+    values, bound = market.programme.search(columns, (columns, np.concatenate(first_values)), effort)
+    if values is None:
+        return _Found(start.plan, bound)
+    for number, choices in market.choices.items():
+        assignments[number] = choices.assignment(values)
+    known = market.schedules(values) if start.needed_modes else None
+    found = _with_assignments(tariff, members, assignments, effort, known)
+    best = _Found(min(start.plan, found.plan, key=lambda plan: plan.cost), bound, found.needed_modes)
+    if found.needed_modes and not start.needed_modes:
+        again = _reassigned(tariff, members, best, effort)
+        return _Found(again.plan, max(bound, again.lower_bound))
+    return best

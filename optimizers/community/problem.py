@@ -1,0 +1,67 @@
+"""A community's day as numbers. Every array has one value a step, and power is positive when consumed."""
+
+from dataclasses import dataclass
+
+from fleetvpp.optimizers.arrays import Floats
+
+# Less than this many kW or kWh is the solver's rounding.
+TINY = 1e-6
+
+Assignment = dict[int, int]  # A member's served requests and their vehicles, each by its place.
+
+
+@dataclass(frozen=True)
+class Tariff:
+    hours: Floats  # Each step's length.
+    import_per_kwh: Floats
+    export_per_kwh: Floats
+    peak_per_kw: float
+    reserve_per_kw: float
+    fee_per_kwh: float
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A load or a generator. It draws `base_kw`, less anything up to `range_kw` that it sheds or generates."""
+
+    base_kw: Floats
+    range_kw: Floats
+    cost_per_kwh: Floats  # Of what it sheds or generates by choice.
+    base_cost: float = 0.0
+
+
+@dataclass(frozen=True)
+class Battery:
+    capacity_kwh: float
+    charge_kw: float
+    efficiency: float
+    initial_kwh: float
+    final_kwh: float  # The least at the end of the day.
+
+
+@dataclass(frozen=True)
+class Store(Battery):
+    discharge_kw: float
+    discharge_efficiency: float
+    cost_per_kwh: float
+
+
+@dataclass(frozen=True)
+class Request:
+    leaves: int  # The first step away.
+    returns: int  # The first step back.
+    energy_kwh: float
+
+
+@dataclass(frozen=True)
+class Fleet:
+    vehicles: tuple[Battery, ...] = ()
+    requests: tuple[Request, ...] = ()
+    limit_kw: Floats | None = None  # On all its charging together.
+
+
+@dataclass(frozen=True)
+class Participant:
+    units: tuple[Unit, ...] = ()
+    stores: tuple[Store, ...] = ()
+    fleet: Fleet = Fleet()
