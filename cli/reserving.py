@@ -1,0 +1,103 @@
+"""The `reserve` command."""
+
+import json
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from fleetvpp.tables.errors import InputError
+
+if TYPE_CHECKING:
+    from fleetvpp.agents.planning.regulation_split import PeriodSplit
+
+# A large fleet's table shows this many alternatives on each side of the choice.
+ROWS_AROUND = 8
+
+
+def reserve(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The fleet, its periods and prices, as TOML.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print every alternative, as JSON.")] = False,
+    revenue_scale: Annotated[
+        Literal["day", "period"] | None,
+        typer.Option(help="From zero to the day's largest (the default), or over each period's own range."),
+    ] = None,
+) -> None:
+    """Choose how many vehicles to park for regulation in each period."""
+    from pydantic import ValidationError
+
+    from fleetvpp.agents.planning.regulation_split import NoSplitError, split_fleet
+    from fleetvpp.cli.summary_text import printable
+    from fleetvpp.protocol.base import explain
+    from fleetvpp.protocol.regulation import ReserveFile
+    from fleetvpp.tables.text import read_toml
+
+    try:
+        config = ReserveFile.model_validate(read_toml(file))
+        config.revenue_scale = revenue_scale or config.revenue_scale
+        split = split_fleet(config, config.vehicles)
+    except ValidationError as error:
+        raise InputError(printable(f"{file}: {explain(error)}")) from None
+    except NoSplitError as error:
+        raise InputError(f"{file}: {error}") from None
+    for warning in split.warnings:
+        print(f"Warning: {warning}.", file=sys.stderr)
+    if as_json:
+        answer = {
+            "periods": [_period_answer(period) for period in split.periods],
+            "weights": split.weights._asdict(),
+            "consistency_ratio": split.consistency_ratio,
+            "warnings": split.warnings,
+        }
+        print(json.dumps(answer, indent=2))
+        return
+    print("Weights: revenue {:.2f}, cost {:.2f}, waiting {:.2f}.".format(*split.weights))
+    for period in split.periods:
+        print("\n".join(_period_lines(period)))
+    revenue = sum(period.revenue[period.parked] for period in split.periods)
+    cost = sum(period.cost[period.parked] for period in split.periods)
+    print(f"\nIn all, the day earns {revenue:,.2f} and costs {cost:,.2f}.")
+
+
+def _alternatives(split: "PeriodSplit") -> range:
+    """Parking none is listed only where it is the choice."""
+    return range(min(1, split.parked), len(split.revenue))
+
+
+def _period_answer(split: "PeriodSplit") -> dict[str, Any]:
+    return {
+        "start": f"{split.period.start:%H:%M}",
+        "hours": split.period.hours,
+        "parked": split.parked,
+        "compensation": split.compensation,
+        "alternatives": [
+            {
+                "parked": parked,
+                "revenue": round(split.revenue[parked], 6),
+                "cost": round(split.cost[parked], 6),
+                "wait_minutes": None if math.isinf(wait := split.wait_minutes[parked]) else round(wait, 6),
+                "allowed": bool(split.keeps_guarantee[parked]),
+                "degree": round(split.degree[parked], 6),
+            }
+            for parked in _alternatives(split)
+        ],
+    }
+
+
+def _period_lines(split: "PeriodSplit") -> Iterator[str]:
+    vehicles = len(split.revenue) - 1
+    yield f"\n{split.period.label}: park {split.parked:,} of {vehicles:,}."
+    yield f"{'parked':>8}{'revenue':>12}{'cost':>12}{'wait, min':>12}{'degree':>8}"
+    for parked in _alternatives(split):
+        if abs(parked - split.parked) > ROWS_AROUND:
+            continue
+        stable = math.isfinite(split.wait_minutes[parked])
+        wait = f"{split.wait_minutes[parked]:,.1f}" if stable else "unstable"
+        remark = "  breaks the guarantee" * (stable and not split.keeps_guarantee[parked])
+        yield (
+            f"{parked:>8,}{split.revenue[parked]:>12,.2f}{split.cost[parked]:>12,.2f}{wait:>12}"
+            f"{split.degree[parked]:>8.3f}{'  chosen' if parked == split.parked else remark}"
+        )
