@@ -1,21 +1,23 @@
-"""Reads and writes CSV tables."""
+"""Reads a small table whose columns have known names, and writes CSV."""
 
 import csv
 import io
 import math
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 
-from fleetvpp.tables.errors import InputError
-from fleetvpp.tables.text import read_text
+from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.numbers import NumberStyle, not_a_number, read_numbers, written
+from fleetvpp.tables.sheet import FORMULA, Known, Sheet, open_sheet
+from fleetvpp.tables.text import warn
+from fleetvpp.tables.times import NO_OFFSET, Fault, Times, read_times
+from fleetvpp.tables.units import DURATION_S
+from fleetvpp.tables.words import key_of, squeezed
 
 DELIMITERS = ",;\t"
-# A spreadsheet would run a cell that starts with one of these.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_HEADER_WITHIN_LINES = 10
+_TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale", "totalt", "summa"}
 
 
 @dataclass(frozen=True)
@@ -24,57 +26,86 @@ class Table:
     columns: list[str]  # In lower case, with words joined by "_".
     rows: list[tuple[int, dict[str, str]]]  # With their line numbers.
     decimal_comma: bool
+    place: str = ""  # The file, and its sheet.
+    # By column and text, as the whole column settles them.
+    _numbers: dict[str, dict[str, float]] = field(default_factory=dict, repr=False, compare=False)
+    _sheet: Sheet | None = field(default=None, repr=False, compare=False)
 
-    def number(self, text: str) -> float:
-        try:
-            value = float(text.replace(",", ".") if self.decimal_comma else text)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise ValueError(f"{text!r} is not a number" if text else "a number is missing")
+    def number(self, text: str, column: str | None = None) -> float:
+        """Given the text's column, its other cells settle 1.234, and the unit in its name may be typed."""
+        if column is not None and self._sheet is not None:
+            if column not in self._numbers:
+                self._numbers[column] = self._read_column(column, self._sheet)
+            value = self._numbers[column].get(text, math.nan)
+        else:
+            numbers = read_numbers([text], NumberStyle("," if self.decimal_comma else "."))
+            value = math.nan if numbers.units else float(numbers.values[0])
+        if math.isnan(value):
+            raise ValueError(not_a_number(text))
         return value
+
+    def _read_column(self, column: str, sheet: Sheet) -> dict[str, float]:
+        texts, said = [cells[column] for _, cells in self.rows], len(sheet.notes)
+        numbers = sheet.numbers(self.columns.index(column), texts)
+        warn(self.place, sheet.notes[said:])
+        for unit, rows in numbers.units.items():
+            if not _is_unit_of(column, unit):
+                numbers.values[rows] = math.nan
+        return dict(zip(texts, numbers.values.tolist(), strict=True))
+
+
+def _is_unit_of(column: str, unit: str) -> bool:
+    own, typed = column.rpartition("_")[2], squeezed(unit)
+    if "price" in column:
+        return typed in ("eur", "usd", "gbp", f"eur{own}", f"usd{own}", f"gbp{own}")
+    return typed == own or (own in DURATION_S and DURATION_S.get(typed) == DURATION_S[own])
+
+
+def moment_at(times: Times, row: int, text: str) -> datetime:
+    """Naive if the text has no offset."""
+    if fault := Fault(times.faults[row]):
+        raise ValueError(fault.describe(text))
+    offset_s = int(times.offset_s[row])
+    zone = None if offset_s == NO_OFFSET else timezone(timedelta(seconds=offset_s))
+    return datetime.fromtimestamp(int(times.wall_s[row]), UTC).replace(tzinfo=zone)
 
 
 def parse_time(text: str) -> datetime:
     """Whole seconds; naive if the text has no offset."""
-    try:
-        moment = datetime.fromisoformat(text).replace(microsecond=0)
-    except ValueError:
-        example = "2026-06-01T08:30:00+02:00"
-        raise ValueError(f"{text!r} is not a time like {example}" if text else "a time is missing") from None
-    if ":" not in text and "T" not in text:
-        raise ValueError(f"{text!r} is a date without a time of day")
-    if not 1971 <= moment.year <= 2150:
-        raise ValueError(f"{text!r} is not between 1971 and 2150")
-    return moment
+    return moment_at(read_times([[text]], None, [])[0], 0, text)
 
 
 def in_utc(moment: datetime, zone: tzinfo) -> datetime:
     return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).astimezone(UTC)
 
 
-def read_table(path: Path) -> Table:
-    text = read_text(path)
-    head = [line for line in text[:100_000].splitlines() if line.strip()][:_HEADER_WITHIN_LINES]
-    # A delimiter parts every line; a decimal comma is missing from the header.
-    delimiter = max(DELIMITERS, key=lambda mark: (sum(mark in line for line in head), mark != ","))
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-    try:
-        lines = [(reader.line_num, [_unguarded(cell.strip()) for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    lines = [(number, cells) for number, cells in lines if any(cells)]
-    if not lines:
-        raise InputError(f"{path}: the file is empty")
-    # A title above the header fills only its first cell.
-    header = next((i for i, (_, cells) in enumerate(lines[:_HEADER_WITHIN_LINES]) if any(cells[1:])), 0)
-    columns = ["_".join(re.findall(r"[^\W_]+", cell.lower())) for cell in lines[header][1]]
-    rows = []
-    for number, cells in lines[header + 1 :]:
-        if any(cells[len(columns) :]):
-            raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {len(columns)}")
-        rows.append((number, dict(zip(columns, cells + [""] * len(columns), strict=False))))
-    return Table(path, columns, rows, decimal_comma=delimiter != ",")
+def knowing(names: Collection[str]) -> Known:
+    wanted = set(map(squeezed, names))
+    return lambda text: squeezed(text) in wanted
+
+
+def read_table(path: Path, names: Collection[str] = (), hints: Hints = NO_HINTS) -> Table:
+    """CSV, xlsx or JSON. `names` help to find the header, and are given to columns spelt nearly so."""
+    return table_of(path, open_sheet(path, hints, knowing(names)), names)
+
+
+def table_of(path: Path, sheet: Sheet, names: Collection[str]) -> Table:
+    columns = [key_of(header) for header in sheet.headers]
+    missing = {squeezed(name): name for name in names if name not in columns}
+    columns = [missing.get(squeezed(column), column) for column in columns]
+    cells = sheet.take(range(len(columns)))
+    sheet.refuse_overfull(cells)
+    rows = list(zip(cells.lines, zip(*cells.columns.values(), strict=True), strict=True))
+    if len(rows) > 1 and _is_total(rows[-1][1]):
+        sheet.notes.append(f"Line {rows.pop()[0]} is a row of totals, and is left out.")
+    warn(sheet.place, sheet.notes)
+    named = [(line, dict(zip(columns, texts, strict=True))) for line, texts in rows]
+    return Table(path, columns, named, sheet.style.usual == ",", sheet.place, _sheet=sheet)
+
+
+def _is_total(cells: Sequence[str]) -> bool:
+    label, *sums = filter(None, cells)
+    return len(cells) > 1 and squeezed(label) in _TOTALS and all(map(written, sums))
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
@@ -92,8 +123,4 @@ def csv_cell(text: str) -> str:
 
 
 def _guarded(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else text
-
-
-def _unguarded(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    return f"'{text}" if FORMULA.match(text) else text

@@ -1,0 +1,67 @@
+"""Tells what a column holds from its first cells."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from enum import Enum, auto
+
+from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.numbers import MISSING, written
+from fleetvpp.tables.sheet import Sheet
+from fleetvpp.tables.time_shapes import CLOCK, is_date
+from fleetvpp.tables.times import DAY_S, Fault, read_times
+from fleetvpp.tables.words import squeezed
+
+_SPAN = re.compile(r"\d+:\d\d(:\d\d)?")
+
+
+class Content(Enum):
+    EMPTY = auto()
+    TIME = auto()  # A date with its time of day.
+    DATE = auto()
+    CLOCK = auto()  # A time of day, or a duration written like one.
+    NUMBER = auto()
+    OTHER = auto()
+
+
+def content_of(sheet: Sheet, column: int, numbers_may_be_times: bool) -> Content:
+    """What most cells are. Times that are all at midnight are dates."""
+    texts = [text for text in sheet.examples(column) if text.lower() not in MISSING]
+    if not texts:
+        return Content.EMPTY
+    times = read_times([texts], "dmy", [])[0]
+    counts: Counter[Content] = Counter()
+    for text, fault in zip(texts, times.faults.tolist(), strict=True):
+        is_number = written(text) is not None
+        if is_number and not (numbers_may_be_times and fault in (Fault.NONE, Fault.NO_CLOCK)):
+            counts[Content.NUMBER] += 1
+        elif fault == Fault.NONE or is_date(text):
+            counts[Content.TIME] += 1
+        else:
+            counts[Content.CLOCK if CLOCK.fullmatch(text) or _SPAN.fullmatch(text) else Content.OTHER] += 1
+    if 2 * counts[Content.OTHER] < len(texts) or (len(texts) <= 4 and len(counts) > 1):
+        del counts[Content.OTHER]
+    content = counts.most_common(1)[0][0]
+    if content == Content.TIME:
+        either_way = times.wall_s | read_times([texts], "mdy", [])[0].wall_s % DAY_S
+        has_clock = (times.wall_s % DAY_S).any() or (either_way != times.wall_s).any()
+        return Content.TIME if has_clock else Content.DATE
+    return content
+
+
+def column_called(sheet: Sheet, name: str, meaning: str) -> int:
+    for same in (str.strip, squeezed):
+        if found := [column for column, header in enumerate(sheet.headers) if same(header) == same(name)]:
+            return found[0]
+    raise InputError(f"{sheet.place}: --columns {meaning}: {name!r} is not one of {shown(sheet.headers)}")
+
+
+def named_column(sheet: Sheet, meaning: str) -> int | None:
+    """The column that the user gave for a meaning."""
+    name = sheet.hints.columns.get(meaning)
+    return column_called(sheet, name, meaning) if name else None
+
+
+def shown(names: Sequence[str], most: int = 25) -> str:
+    names = [name for name in names if name]
+    return ", ".join(f"{name!r:.50}" for name in names[:most]) + (", ..." if len(names) > most else "")

@@ -1,0 +1,192 @@
+"""Finds when each row of a table of prices or activations begins and ends."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from fleetvpp.tables import vocabulary as v
+from fleetvpp.tables.contents import Content, content_of, named_column, shown
+from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.series import Periods
+from fleetvpp.tables.sheet import Cells, Sheet
+from fleetvpp.tables.skips import Sieve
+from fleetvpp.tables.times import DAY_S, NO_OFFSET, Fault, Ints, Times, joined, read_times
+from fleetvpp.tables.words import words_of
+from fleetvpp.tables.zones import zone_named_in
+
+_DASH = re.compile(r"\s+(?:-|\u2013|to|bis)\s+|(?<=[Z\d])/(?=\d{4}-)")
+_CLOCK_RANGE = re.compile(r"(\d\d?)(?::(\d\d)(?::00)?)?\s*[-\u2013]\s*\d\d?(?::\d\d){0,2}")
+
+
+@dataclass
+class TimeColumns:
+    start: int  # A time, a range of two, or a date.
+    end: int | None = None
+    clock: int | None = None  # With a date: a time of day, or a range of two.
+    period: int | None = None  # With a date: the period's number in its day.
+    ends_only: bool = False
+
+    @property
+    def used(self) -> list[int]:
+        return [c for c in (self.start, self.end, self.clock, self.period) if c is not None]
+
+
+def time_columns(sheet: Sheet) -> TimeColumns:
+    headers = sheet.headers
+    contents = [
+        content_of(sheet, column, v.TIME.found_in(name) or column == 0) for column, name in enumerate(headers)
+    ]
+
+    def where(test: Callable[[str], bool], *kinds: Content) -> list[int]:
+        return [c for c, content in enumerate(contents) if content in kinds and test(headers[c])]
+
+    def is_about_delivery(name: str) -> bool:
+        return not (v.NOT_THE_STAY.found_in(name) or v.CREATED.found_in(name))
+
+    stamps = where(is_about_delivery, Content.TIME, Content.OTHER)
+    stamps = [c for c in stamps if contents[c] == Content.TIME or _has_ranges(sheet, c)]
+    ends = [c for c in stamps if v.END.found_in(headers[c]) and not v.START.found_in(headers[c])]
+    # Of the same time in UTC and on the local clock, UTC leaves nothing open.
+    starts = sorted((c for c in stamps if c not in ends), key=lambda c: zone_named_in(headers[c]) != "UTC")
+    start, end = named_column(sheet, "time"), named_column(sheet, "end")
+    dates = where(is_about_delivery, Content.DATE)
+    if start is None and not starts and not dates and ends:
+        return TimeColumns(ends[0], ends_only=True)
+    if start is None and (start := next(iter(starts + dates), None)) is None:
+        raise InputError(
+            f"{sheet.place}: no column of times among {shown(headers)}; give --columns time=NAME"
+        )
+    if contents[start] == Content.DATE:
+        for column in range(len(headers)):
+            examples = sheet.examples(column)[:5]
+            if contents[column] == Content.CLOCK or (examples and all(map(_CLOCK_RANGE.fullmatch, examples))):
+                return TimeColumns(start, clock=column)
+        if periods := where(
+            lambda name: v.PERIOD.found_in(name) and not v.PRICE.found_in(name), Content.NUMBER
+        ):
+            # Of an hour and its quarter's number in the day, the finer counts.
+            return TimeColumns(start, period=max(periods, key=lambda c: len(set(sheet.examples(c)))))
+    same_clock = (c for c in ends if zone_named_in(headers[c]) in (None, zone_named_in(headers[start])))
+    return TimeColumns(start, next(same_clock, None) if end is None else end)
+
+
+def _has_ranges(sheet: Sheet, column: int) -> bool:
+    examples = sheet.examples(column)[:5]
+    return any(
+        len(parts := _DASH.split(text)) == 2 and ":" in parts[0] for text in examples if len(text) > 20
+    )
+
+
+def _publisher_zone(sheet: Sheet) -> str | None:
+    words = {word for name in sheet.headers for word in words_of(name)}
+    if words & {"originalauflosungen", "auflosungen", "resolutions"}:  # SMARD
+        return "Europe/Berlin"
+    if "isp" in words and words & {"frr", "afrr", "mfrrda"}:  # TenneT
+        return "Europe/Amsterdam"
+    return "Europe/Rome" if "pun" in words else None  # GME
+
+
+def read_periods(sheet: Sheet, columns: TimeColumns, cells: Cells, timezone: str | None) -> Periods:
+    """`timezone` is for times whose zone neither the file nor its publisher's custom gives."""
+    header, texts = sheet.headers[columns.start], cells.columns[columns.start]
+    end_texts = cells.columns[columns.end] if columns.end is not None else [""] * len(texts)
+    if columns.clock is not None:
+        texts = joined(texts, map(_first_clock, cells.columns[columns.clock]))
+    elif _has_ranges(sheet, columns.start):
+        pairs = [[*_DASH.split(text), ""] for text in texts]
+        texts, end_texts = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    # ENTSO-E always writes the day first.
+    order = sheet.hints.date_order or ("dmy" if "mtu" in words_of(header) else None)
+    try:
+        starts, ends = read_times([texts, end_texts], order, sheet.notes)
+    except ValueError as error:
+        raise InputError(f"{sheet.place}: {error}") from None
+    # A spreadsheet may drop the time of day at midnight.
+    for times in (starts, ends):
+        if columns.period is not None or (columns.clock is None and (times.faults == Fault.NONE).any()):
+            times.faults[times.faults == Fault.NO_CLOCK] = Fault.NONE
+
+    sieve = Sieve.of(sheet, cells)
+    sieve.skip_unread(starts, texts, "time")
+    named = " ".join(sheet.headers[column] for column in columns.used)
+    own_zone = zone_named_in(named) or _publisher_zone(sheet)
+    if starts.naive.any():
+        if (timezone := own_zone or timezone) is None:
+            raise InputError(
+                f"{sheet.place}: its times have no UTC offset; say where they are with --timezone"
+            )
+        source = ", as the file's header shows" if own_zone else ""
+        sheet.notes.append(f"Times without an offset are in {timezone}{source}.")
+    else:
+        timezone = None
+    zone = ZoneInfo(timezone or "UTC")
+    if columns.period is not None:
+        numbers = sheet.numbers(columns.period, cells.columns[columns.period]).values
+        sieve.skip(~((numbers >= 0) & (numbers <= 300) & (numbers % 1 == 0)), "the period cannot be read")
+        numbered = np.where(sieve.kept, numbers, 1).astype(np.int64)
+        return Periods(*numbered_periods(starts, numbered, zone, sieve), sieve, timezone)
+    return _clocked_periods(starts, ends, zone, sieve, timezone, columns.ends_only)
+
+
+def _first_clock(text: str) -> str:
+    found = _CLOCK_RANGE.fullmatch(text)
+    return f"{found[1]}:{found[2] or '00'}" if found else text
+
+
+def _clocked_periods(
+    starts: Times, ends: Times, zone: ZoneInfo, sieve: Sieve, timezone: str | None, ends_only: bool
+) -> Periods:
+    start_s = _in_file_order(starts, zone, sieve)
+    both_marked = (starts.offset_s != NO_OFFSET) & (ends.offset_s != NO_OFFSET)
+    # Around a clock change, an end on the wall clock is right in only one of these two readings.
+    by_wall, by_utc = ends.wall_s - starts.wall_s, ends.utc_s(zone) - start_s
+    length_s = np.where(both_marked | ((by_utc > 0) & (by_utc < by_wall)), by_utc, by_wall)
+    length_s = np.where((ends.faults == Fault.NONE) & (length_s > 0), length_s, 0)
+    # Some files end a period on its last second or minute.
+    length_s = np.where(length_s % 300 >= 240, length_s + -length_s % 300, length_s)
+    if ends_only and len(steps := np.diff(np.unique(start_s[sieve.kept]))):
+        start_s = start_s - steps.min()
+    return Periods(start_s, length_s, sieve, timezone)
+
+
+def _in_file_order(starts: Times, zone: ZoneInfo, sieve: Sieve) -> Ints:
+    """The hour that the clock repeats is told from its twin by coming later in the file."""
+    early, late = starts.utc_s(zone), starts.utc_s(zone, fold=1)
+    sieve.skip(late < early, "the clock skips that time")
+    walls = starts.wall_s[sieve.kept]
+    rows = np.flatnonzero(sieve.kept & (late > early)).tolist()
+    seen = set()
+    for row in reversed(rows) if len(walls) and walls[0] > walls[-1] else rows:
+        if starts.wall_s[row] in seen:
+            early[row] = late[row]
+        seen.add(starts.wall_s[row])
+    return early
+
+
+def numbered_periods(dates: Times, numbers: Ints, zone: ZoneInfo, sieve: Sieve) -> tuple[Ints, Ints]:
+    """Starts and lengths. Periods count from 1 through a local day; hours from 0 are the clock's."""
+    dates = Times(dates.wall_s // DAY_S * DAY_S, dates.offset_s, dates.faults)
+    if (numbers[sieve.kept] == 0).any() and numbers.max() < 24:
+        hours = Times(dates.wall_s + numbers * 3600, dates.offset_s, dates.faults)
+        return _in_file_order(hours, zone, sieve), np.full(len(numbers), 3600)
+    numbers = numbers + (numbers[sieve.kept] == 0).any()
+    days, day_of = np.unique(dates.wall_s, return_inverse=True)
+    most = np.zeros(len(days), np.int64)
+    np.maximum.at(most, day_of, numbers)
+    length_s = np.array(_day_steps(most.tolist()), np.int64)[day_of]
+    start_s = dates.utc_s(zone) + (numbers - 1) * length_s
+    next_midnight_s = Times(dates.wall_s + DAY_S, dates.offset_s, dates.faults).utc_s(zone)
+    sieve.skip(start_s >= next_midnight_s, "the day has no such period")
+    return start_s, length_s
+
+
+def _day_steps(most_periods: Sequence[int]) -> list[int]:
+    steps: list[int] = []
+    for most in most_periods:
+        step = 3600 if most <= 25 else 1800 if 46 <= most <= 50 else 900 if most <= 100 else 300
+        is_whole_day = abs(most * step - DAY_S) <= 3600
+        steps.append(step if is_whole_day or not steps else min(step, steps[-1]))
+    return steps

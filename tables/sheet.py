@@ -1,0 +1,245 @@
+"""A table as it stands in a CSV file, a workbook or JSON: its header is found, its rows are read once."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, islice
+from operator import itemgetter
+from pathlib import Path
+
+from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.json_rows import is_json, json_rows
+from fleetvpp.tables.numbers import Numbers, NumberStyle, decimal_marks, read_numbers, written
+from fleetvpp.tables.text import plain_utf8, read_bytes
+from fleetvpp.tables.time_shapes import is_date
+from fleetvpp.tables.units import is_unit
+from fleetvpp.tables.words import squeezed
+from fleetvpp.tables.workbook import MOST_COLUMNS, Rows, is_workbook, sheets_of
+
+# Says whether a text names a column that the reader is looking for.
+Known = Callable[[str], bool]
+Row = tuple[int, list[str]]
+
+MOST_ROWS = 5_000_000
+# A spreadsheet would run a cell that starts with one of these.
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_HEADER_WITHIN_ROWS = 40
+_SAMPLE_ROWS = 300
+_ROWS_AT_ONCE = 20_000
+_SEPARATOR_LINE = re.compile(rb'\s{0,9}"?sep=([,;\t|])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+
+
+@dataclass
+class Cells:
+    lines: list[int]
+    columns: dict[int, list[str]]
+    overfull: dict[int, int]  # By line: how many cells a row has that is longer than the header.
+
+
+@dataclass
+class Sheet:
+    place: str  # The file, and its sheet.
+    headers: list[str]
+    sample: list[Row]  # The first rows.
+    rest: Rows
+    notes: list[str] = field(default_factory=list)
+    hints: Hints = NO_HINTS
+    delimiter: str = ""
+    counted: str = "line"  # What a row's number counts.
+    title: str = ""  # The text above the header.
+
+    def examples(self, column: int) -> list[str]:
+        return [cells[column] for _, cells in self.sample if column < len(cells) and cells[column]]
+
+    @cached_property
+    def style(self) -> NumberStyle:
+        # A date such as 1.2.2026 is no number, so it shows nothing.
+        shown = decimal_marks({cell for _, cells in self.sample[:100] for cell in cells})
+        return NumberStyle(
+            "," if self.delimiter in (";", "\t") else ".", frozenset(shown), self.hints.decimal
+        )
+
+    def numbers(self, column: int, cells: Sequence[str], whole: bool = False) -> Numbers:
+        try:
+            numbers = read_numbers(cells, self.style, whole)
+        except ValueError as error:
+            raise InputError(f"{self.place}: {self.headers[column]!r:.60}: {error}") from None
+        if numbers.doubt:
+            self.notes.append(f"In {self.headers[column]!r:.60}, {numbers.doubt}")
+        return numbers
+
+    def take(self, columns: Sequence[int]) -> Cells:
+        """Reads every row, but keeps only these columns."""
+        width, rows = len(self.headers), chain(self.sample, self.rest)
+        taken = Cells([], {column: [] for column in columns}, {})
+        while batch := list(islice(rows, _ROWS_AT_ONCE)):
+            kept = []
+            for line, cells in batch:
+                if len(cells) != width:
+                    if any(map(str.strip, cells[width:])):
+                        taken.overfull[line] = len(cells)
+                        continue
+                    cells = cells + [""] * (width - len(cells))
+                if cells[0].strip() or any(map(str.strip, cells)):
+                    taken.lines.append(line)
+                    kept.append(cells)
+            for column, texts in taken.columns.items():
+                new = list(map(str.strip, map(itemgetter(column), kept)))
+                if "'" in "".join(new):
+                    new = list(map(_unguarded, new))
+                shared = dict(zip(new, new, strict=True))  # Equal texts take their memory once.
+                texts += map(shared.__getitem__, new)
+            if len(taken.lines) + len(taken.overfull) > MOST_ROWS:
+                raise InputError(f"{self.place}: it has more rows than the limit of {MOST_ROWS:,}")
+        return taken
+
+    def refuse_overfull(self, cells: Cells) -> None:
+        for line, count in cells.overfull.items():
+            raise InputError(
+                f"{self.place}, line {line}: {count} cells under a header of {len(self.headers)}"
+            )
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
+
+
+def _knows_nothing(_: str) -> bool:
+    return False
+
+
+def open_sheet(path: Path, hints: Hints = NO_HINTS, known: Known | None = None) -> Sheet:
+    return sheet_from(path, read_bytes(path), hints, known)
+
+
+def sheet_from(path: Path, data: bytes, hints: Hints, known: Known | None) -> Sheet:
+    """The format is told from the content, not the name."""
+    known = known or _knows_nothing
+    if is_workbook(path, data):
+        return _best_sheet(path, sheets_of(path, data), hints, known)
+    notes: list[str] = []
+    data = plain_utf8(path, data, hints.encoding, notes)
+    if is_json(data):
+        headers, rows, counted = json_rows(path, data)
+        return Sheet(str(path), headers, _filled(rows, _SAMPLE_ROWS), rows, notes, hints, counted=counted)
+    if re.match(rb"\s*<(\?xml|!doctype|html)", data, re.IGNORECASE):
+        raise InputError(f"{path}: this is XML or a web page, not a table")
+    if stated := _SEPARATOR_LINE.match(data):
+        delimiter, data = stated[1].decode(), data[stated.end() :]
+    else:
+        delimiter = _delimiter(path, data, known)
+    sheet = sheet_of_rows(str(path), _csv_rows(path, data, delimiter), hints, known)
+    if sheet is None:
+        raise InputError(f"{path}: the file is empty")
+    sheet.notes, sheet.delimiter = notes, delimiter
+    return sheet
+
+
+def _csv_rows(path: Path, data: bytes, delimiter: str) -> Rows:
+    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", "replace", newline="")
+    reader, before = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    try:
+        for cells in reader:
+            # An open quote would take the rows after it into one cell, without a word.
+            if reader.line_num - before > 1 and _has_swallowed_rows(cells, delimiter):
+                raise csv.Error("a quotation mark opens here and is not closed")
+            before = reader.line_num
+            yield before, cells
+    except csv.Error as error:
+        raise InputError(f"{path}, line {before + 1}: {error}") from None
+
+
+def _has_swallowed_rows(cells: list[str], delimiter: str) -> bool:
+    later_lines = (line for cell in cells for line in cell.splitlines()[1:])
+    return any(
+        line.count(delimiter) >= max(2, len(cells) - 1) and re.search(r"\d:\d\d", line)
+        for line in later_lines
+    )
+
+
+def _delimiter(path: Path, data: bytes, known: Known) -> str:
+    def merit(mark: str) -> tuple[int, int, bool]:
+        head: list[Row] = []
+        try:
+            rows = _csv_rows(path, data[:100_000], mark)
+            while len(head) < _HEADER_WITHIN_ROWS and (row := _filled(rows, 1)):
+                head += row
+        except InputError:
+            pass  # The rows before the fault still tell, and the real reading reports it.
+        names = max((_count(known, cells) for _, cells in head), default=0)
+        # A delimiter parts every line; a decimal comma is missing from the header.
+        parted = sum(len(cells) > 1 for _, cells in head)
+        return names, parted, mark in ";\t"
+
+    return max(",;\t|", key=merit)
+
+
+def _filled(rows: Rows, count: int) -> list[Row]:
+    stripped: Iterator[Row] = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
+    return list(islice((row for row in stripped if any(row[1])), count))
+
+
+def _count(test: Known, cells: list[str]) -> int:
+    return sum(test(cell) for cell in set(cells[:MOST_COLUMNS]) if cell)
+
+
+def _is_name(cell: str) -> bool:
+    return not (written(cell) or is_date(cell) or is_unit(cell)) and any(map(str.isalpha, cell))
+
+
+def sheet_of_rows(place: str, rows: Rows, hints: Hints, known: Known) -> Sheet | None:
+    """None if there are no rows. The header is the first row that names the most columns."""
+    if not (head := _filled(rows, _SAMPLE_ROWS)):
+        return None
+    merits = [(_count(known, cells), _count(_is_name, cells)) for _, cells in head[:_HEADER_WITHIN_ROWS]]
+    # Details above a table may be as wide as it, but end with a colon or an empty row.
+    at = max(
+        range(len(merits)),
+        key=lambda i: (
+            merits[i],
+            not head[i][1][0].endswith(":")
+            and (i + 1 == len(head) or head[i + 1][0] == head[i][0] + 1 or merits[i][0] > 0),
+        ),
+    )
+    headers, body = [_unguarded(cell) for cell in head[at][1]], head[at + 1 :]
+    if len(headers) > MOST_COLUMNS:
+        raise InputError(f"{place}: it has more columns than the limit of {MOST_COLUMNS:,}")
+    names = [name for name in headers if name]
+    if at and len(set(names)) < len(names) and sum(map(bool, head[at - 1][1])) > 1:
+        headers = _under_groups(head[at - 1][1], headers)
+    if body and all(is_unit(cell) or cell in ("", "-") for cell in body[0][1]) and len(headers) > 1:
+        units = [unit.strip("()[] -") for unit in body.pop(0)[1]] + [""] * len(headers)
+        headers = [
+            name if squeezed(name).endswith(squeezed(unit)) else f"{name} ({unit})"
+            for name, unit in zip(headers, units, strict=False)
+        ]
+    title = " ".join(cell for _, cells in head[:at] for cell in cells if cell)
+    return Sheet(place, headers, body, rows, hints=hints, title=title)
+
+
+def _under_groups(groups: list[str], names: list[str]) -> list[str]:
+    """Start and End, each above a Date and a Time."""
+    group, headers = "", []
+    for above, name in zip(groups + [""] * len(names), names, strict=False):
+        group = above or group
+        headers.append(f"{group} {name}".strip() if names.count(name) > 1 or not name else name)
+    return headers
+
+
+def _best_sheet(path: Path, rows_of: dict[str, Rows], hints: Hints, known: Known) -> Sheet:
+    names = [name for name in rows_of if hints.sheet is None or squeezed(name) == squeezed(hints.sheet)]
+    if hints.sheet and not names:
+        raise InputError(f"{path}: --sheet: {hints.sheet!r} is not one of {', '.join(map(repr, rows_of))}")
+    sheets = {name: sheet_of_rows(f"{path}, sheet {name!r}", rows_of[name], hints, known) for name in names}
+    merits = {name: (bool(s.sample), _count(known, s.headers)) for name, s in sheets.items() if s}
+    if not merits or (sheet := sheets[best := max(merits, key=merits.__getitem__)]) is None:
+        raise InputError(f"{path}: the workbook is empty")
+    if others := [name for name in merits if name != best and merits[name][0] and merits[name][1] > 1]:
+        sheet.notes.append(f"Sheet {best!r} is read, and not {', '.join(map(repr, others))} (see --sheet).")
+    # A row's last empty cells are not stored, so a remark beside the table is no fault.
+    sheet.headers += [""] * (max((len(cells) for _, cells in sheet.sample), default=0) - len(sheet.headers))
+    return sheet

@@ -1,0 +1,109 @@
+"""The words that name a column's meaning, in the common European languages, without accents.
+
+A word that ends in * also matches inside a longer one, as compounds need. The others match whole.
+"""
+
+from fleetvpp.tables.words import words_of
+
+
+class Words:
+    def __init__(self, listed: str) -> None:
+        self._whole = {word for word in listed.split() if not word.endswith("*")}
+        self._parts = [word[:-1] for word in listed.split() if word.endswith("*")]
+
+    def found_in(self, name: str) -> bool:
+        words = words_of(name)
+        pairs = map("".join, zip(words, words[1:], strict=False))  # noqa: RUF007
+        return not self._whole.isdisjoint((*words, *pairs)) or any(
+            part in word for word in words for part in self._parts
+        )
+
+
+PLUGGED_IN = Words(
+    "arriv* plugin* pluggedin connect connected connectiontime connectedtime connectionstart connectedat"
+    " connectedon connecttime ankunft* eingesteckt angesteckt einsteck* llegada conexion aankomst* ankomst*"
+    " chegada branchement connexion tilkoblet tilkobling* przyjazd* saapum* checkin entrada"
+)
+PLUGGED_OUT = Words(
+    "depart* plugout* pluggedout unplug* disconnect* abfahrt* ausgesteckt abgesteckt aussteck* salida"
+    " desconexion vertrek* avreise* avgang* afgang* partenza partida debranchement deconnexion frakobl*"
+    " odjazd* lahto* checkout saida leave"
+)
+START = Words(
+    "start* begin* from since von ab anfang* debut* inicio* inici inizio* desde comienzo van vanaf aanvang*"
+    " fra fran alku* alkoi aloitus* poczat* rozpocz* od zacatek* zahajeni dal dalle"
+)
+END = Words(
+    "end ended ending endtime* enddate* endat endedat sessionend chargeend transactionend stop* finish* to"
+    " until till ende endzeit* enddatum endezeit* ladeende beendet bis fin final fine fim termin* hasta"
+    " eind* beeindigd tot slut* avslut* afslut* til loppu* lopetus* paatty* koniec* zakoncz* konec* ukonceni"
+    " alle completed"
+)
+# Times of something other than the stay.
+WISHED = Words(
+    "estimat* request* expect* planned plan scheduled desired target predict* forecast* geplant* gewunscht*"
+    " voraussicht* wunsch* prevu* previst* estime* souhait* solicit* richiest* verwacht* gepland* gevraagd*"
+    " angefordert* demande demandee req"
+)
+CREATED = Words("created* creation")
+NOT_THE_STAY = Words("modifi* updat* invoic* billing* payment paid export* reserv* done full idle contract")
+ENERGY = Words(
+    "energ* kwh* wh mwh consum* conso verbrauch* verbruik* forbruk* forbrug* forbrukning* lademenge*"
+    " strommenge* geladen* kulutus* zuzycie spotreba volume usage delivered charged demand laddat"
+)
+DELIVERED = Words(
+    "deliver* charged consum* total* provided supplied dispensed session geladen* geliefert* gesamt*"
+    " verbrauch* livree delivree fournie entregada suministrada erogata geleverd* verbruik* levert actual"
+)
+NOT_ENERGY = Words(
+    "cost* price* preis* prix precio prezzo prijs pris tarif* fee kosten* cout coste costo per eur usd gbp"
+    " capacit* kapazit* batter* soc saving* co2 ghg solar sonne* pv green car vehicle remaining loss* avg"
+    " average mean min max limit percent* discharg* export* rate type source unit id ev"
+)
+METER = Words(
+    "meter* zahler* zaehler* compteur index contador contatore maler* matar* reading value register"
+)
+POWER = Words(
+    "power* kw leistung* puissance* potencia* potenza* vermogen* effekt* teho* moc vykon* pmax chargingrate"
+)
+HIGHEST = Words("max* peak* rated nominal* nenn* maks* pmax spitze* piek* hoogste")
+MEAN = Words("avg* av average* mean durchschn* mittel* mittlere moy* medi* gemiddeld* snitt* min minimum")
+DURATION = Words(
+    "duration* dauer* duree* duracion* duracao durata* duur* varighet* varighed* kesto* trwania stay dwell*"
+    " connectedtime connectiontime chargetime chargingtime totaltime parkingtime ladezeit* standzeit*"
+    " laadtijd* ladetid* laddtid* tiempo"
+)
+CHARGING = Words("charg* lade* laad* ladd* carga recharge ricarica active")
+SESSION = Words(
+    "session* transaction* transaktion* transactie* transaccion* transazion* sesion* sessie* sessao"
+    " ladevorgang* vorgang* chargingevent cdr ladeokt* sesj*"
+)
+IDENTITY = Words(
+    "id uid uuid no nr num number nummer* numero ref reference code name sessionid transactionid event"
+)
+CHARGER = Words(
+    "charger* chargepoint* chargingpoint chargebox* evse* station* cp cpid ladepunkt* ladesaul* ladesaeul*"
+    " wallbox* borne* pdc cargador* estacion* colonnin* stazion* laadpaal* laadpunt* lader laddare laddpunkt*"
+    " ladeboks* latauspiste* ladowark* stacj* carregador* posto loadpoint* pointde puntode"
+)
+CONNECTOR = Words("connector* port outlet socket plug anschluss* stecker* prise connecteur conector presa")
+SITE = Words("site* location* garage* standort* locatie* ubicacion* emplacement sito depot lokasjon*")
+NOT_A_NAME = Words(
+    "type* typ tipo model* modell* status state address adresse* power* vendor manufacturer company owner"
+    " operator count lat* lon lng longitude zip postal city user* card tag"
+)
+ZONE = Words("timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
+PRICE = Words(
+    "price* preis* prix precio* prezz* prijs* prijzen pris* preco* hinta* cena ceny tarif* spot* pun lmp"
+    " dayahead rrp"
+)
+AREA = Words("area* zone zona bzn region* country land gebiet* pricearea biddingzone mapcode omrade* node")
+TIME = Words(
+    "time* date* datum* zeit* mtu hour* period* fecha* hora* heure* ora data dato tid* tijd* aika* day dia"
+    " jour tag interval* delivery* unix* ts stunde* uur isp ptu quarter*"
+)
+PERIOD = Words("hour* period* hora* heure* ora stunde* uur isp ptu quarter* he godzina time tunti")
+UP = Words("up upward* pos positiv* opregel* hausse subir salire aufwarts")
+DOWN = Words("down downward* neg negativ* afregel* baisse bajar scendere abwarts")
+ACTIVATION = Words("activat* aktivier* abruf* afrr* mfrr* frr regulat* regelenerg* reserve* balancing")
+UNIT = Words("unit units einheit unite unidad eenheid")

@@ -1,0 +1,30 @@
+"""Makes the names of columns comparable."""
+
+import re
+import unicodedata
+
+_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d", "€": " eur ", "$": " usd ", "£": " gbp "})
+# Units whose capitals do not begin a word.
+_UNITS = re.compile(r"([kKM]Wh|[kKM]WH|[kKM]W(?![a-z])|Wh(?![a-z]))")
+_WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+
+
+def folded(text: str) -> str:
+    """In lower case, without accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold().translate(_LETTERS))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def key_of(name: str) -> str:
+    """In lower case, with its words joined by "_"."""
+    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).lower()))
+
+
+def squeezed(name: str) -> str:
+    """Only its letters and digits."""
+    return "".join(re.findall(r"[^\W_]+", folded(name)))
+
+
+def words_of(name: str) -> list[str]:
+    spaced = _UNITS.sub(lambda unit: f" {unit[0].lower()} ", name[:200])
+    return re.findall(r"[^\W_]+", folded(_WORD_START.sub(" ", spaced)))

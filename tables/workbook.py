@@ -1,0 +1,92 @@
+"""Reads the sheets of an xlsx workbook as rows of text."""
+
+import io
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Any
+
+from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.text import MOST_BYTES
+
+Rows = Iterator[tuple[int, list[str]]]  # Each with its line number.
+
+# Sheets pack about tenfold; a file made to exhaust memory packs a thousandfold.
+MOST_PACKING = 200
+MOST_COLUMNS = 1000
+_LAST_ROW = 1_048_576
+
+
+def is_workbook(path: Path, data: bytes) -> bool:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: this is an old .xls or a locked workbook; save it as .xlsx or CSV")
+    return data.startswith(b"PK\x03\x04")
+
+
+def cell_text(value: Any) -> str:
+    """A workbook's or JSON's value as a CSV file would hold it."""
+    if isinstance(value, str):
+        if value.isascii():
+            return value.replace("\0", "")
+        return unicodedata.normalize("NFC", value.replace("\0", "").encode(errors="replace").decode())
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        # A fourth decimal shows that the point does not part thousands.
+        return text + "0" if text[-4:-3] == "." and text[-3:].isdigit() else text
+    if isinstance(value, datetime):
+        return (min(value, datetime.max - timedelta(1)) + timedelta(seconds=0.5)).isoformat(" ", "seconds")  # noqa: DTZ901
+    if isinstance(value, time):
+        value = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
+    if isinstance(value, timedelta):
+        seconds = round(value.total_seconds())
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return "" if value is None else str(value)
+
+
+def sheets_of(path: Path, data: bytes) -> dict[str, Rows]:
+    """The visible sheets, by name. Formulas give the values that were last calculated."""
+    import openpyxl
+
+    with _reading(path), warnings.catch_warnings(action="ignore"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            unpacked, names = sum(part.file_size for part in archive.infolist()), archive.namelist()
+        if unpacked > min(MOST_BYTES, max(10_000_000, MOST_PACKING * len(data))):
+            raise InputError(
+                f"{path}: it would unpack to {unpacked // 1_000_000:,} MB; the limit is"
+                f" {MOST_BYTES // 1_000_000} MB, and {MOST_PACKING} times the file's size"
+            )
+        if "[Content_Types].xml" not in names:
+            raise InputError(
+                f"{path}: this archive is no xlsx workbook; unpack it, or save it as .xlsx or CSV"
+            )
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+        return {
+            sheet.title: _rows(path, sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"
+        }
+
+
+def _rows(path: Path, sheet: Any) -> Rows:
+    sheet.reset_dimensions()  # Many programs state a wrong size.
+    with _reading(path):
+        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            if line > _LAST_ROW:
+                raise ValueError("it has more rows than a sheet can hold")
+            if values:
+                yield line, list(map(cell_text, values[:MOST_COLUMNS]))
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # A damaged workbook makes openpyxl fail in ways without number.
+        cause = error.__cause__ or error
+        if type(cause).__module__.startswith("defusedxml"):
+            raise InputError(f"{path}: the workbook declares XML entities, which are refused") from None
+        raise InputError(f"{path}: the workbook is damaged ({cause!s:.100}); save it again") from None
