@@ -1,59 +1,80 @@
 """One agent as a process of its own, as the supervisor or a container runs it."""
 
 import asyncio
+import contextlib
+import json
 import os
-import signal
 import sys
 import threading
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
+from fleetvpp.agents.runtime.host import Host
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
 from fleetvpp.deploy.hosting import make_hosts, serve
+from fleetvpp.deploy.stopping import StopRequest, stop_request
 from fleetvpp.protocol.scenario import RECORDER
 from fleetvpp.protocol.setup import Setup
 
 SUPERVISED_VARIABLE = "FLEETVPP_SUPERVISED"
 ORPHAN_GRACE_S = 2.0
+# Begins the line that tells the supervisor that an agent is connected. Its URLs follow, as JSON.
+READY_MARK = "ready "
+# Tells the supervisor that a signal ended the agent, and not the scenario.
+STOPPED_EXIT = 143
 
 
 def stop_on_signals() -> asyncio.Event:
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        # A hang-up that nohup has set to be ignored stays ignored.
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    return stop
+    """For the rest of the process's life."""
+    request = StopRequest()
+    request.listen()
+    return request.event()
+
+
+def urls_of(hosts: Iterable[Host]) -> dict[str, str]:
+    return {kind: url for host in hosts for kind, url in host.urls.items()}
 
 
 def run_agent(name: str, setup: Setup, broker: BrokerAddress, run: Path) -> None:
     supervised = SUPERVISED_VARIABLE in os.environ
-    if supervised:
-        threading.Thread(target=_leave_with_the_supervisor, daemon=True).start()
+    results = None
+    if name == RECORDER and not supervised:
+        from fleetvpp.deploy.run_results import RunResults
 
-    def on_ready() -> None:
-        print(f"{name} is connected to {broker}", file=sys.stdout if supervised else sys.stderr, flush=True)
+        results = RunResults(setup, run)
+        results.pids[RECORDER] = os.getpid()
 
-    async def main() -> None:
-        stop = stop_on_signals()
+    async def main(request: StopRequest) -> None:
         hosts = make_hosts(
             name, setup, run, lambda participant: MqttTransport(broker, setup.plant, participant)
         )
-        await serve(hosts, setup, stop, on_ready)
 
-    asyncio.run(main())
-    if supervised:
-        os._exit(0)  # Everything is stored, and unloading the numeric libraries takes most of a second.
-    if name == RECORDER:
-        from fleetvpp.agents.recorder.results import results_from_recording
+        def on_ready() -> None:
+            if supervised:
+                print(READY_MARK + json.dumps(urls_of(hosts)), flush=True)
+            else:
+                serves = "".join(f", and serves {kind} at {url}" for kind, url in urls_of(hosts).items())
+                print(f"{name} is connected to {broker}{serves}", file=sys.stderr, flush=True)
 
-        results_from_recording(run, os.getpid())
+        async with results.followed() if results else contextlib.nullcontext():
+            await serve(hosts, setup, request.event(), on_ready)
+
+    with stop_request() as request:
+        if supervised:
+            threading.Thread(target=_leave_with_the_supervisor, args=[request], daemon=True).start()
+        asyncio.run(main(request))
+        if supervised:
+            # Everything is stored, and unloading the numeric libraries takes most of a second.
+            os._exit(STOPPED_EXIT if request.is_made else 0)
+        if results:
+            results.finish()
 
 
-def _leave_with_the_supervisor() -> None:
+def _leave_with_the_supervisor(request: StopRequest) -> None:
     """Its pipe closes however it dies, so no agent is ever left behind."""
     while os.read(0, 1):
         pass
-    os.kill(os.getpid(), signal.SIGTERM)
+    request.make()
     time.sleep(ORPHAN_GRACE_S)
     os._exit(1)

@@ -2,25 +2,25 @@
 
 import asyncio
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fleetvpp.agents.recorder.ledger import Ledger
-from fleetvpp.agents.recorder.recording import RECORDING_FILE, Entry, Tail
-from fleetvpp.agents.recorder.results import write_results
+from fleetvpp.agents.recorder.recording import Entry
+from fleetvpp.agents.runtime.host import Host
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
 from fleetvpp.agents.runtime.transport import MemoryBus, MemoryTransport, Transport
 from fleetvpp.deploy import run_folder
-from fleetvpp.deploy.agent_process import stop_on_signals
+from fleetvpp.deploy.agent_process import urls_of
 from fleetvpp.deploy.broker import embedded_broker
 from fleetvpp.deploy.hosting import make_hosts, serve
+from fleetvpp.deploy.run_results import WATCH_EVERY_S as WATCH_EVERY_S
+from fleetvpp.deploy.run_results import RunResults
+from fleetvpp.deploy.stopping import StopRequest, stages, stop_request
 from fleetvpp.deploy.supervisor import Supervisor
 from fleetvpp.protocol.setup import Setup
-
-WATCH_EVERY_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -39,17 +39,13 @@ def launch(
     """`watch` is shown each entry of the recording as it is written."""
     if broker_url:
         asyncio.run(BrokerAddress.parse(broker_url).check())
-    with run_folder.locked(run), ExitStack() as stack:
+    with stop_request() as request, run_folder.locked(run), ExitStack() as stack:
         setup = run_folder.prepare(run, setup)
         if not broker_url and not in_process:
             broker_url = stack.enter_context(embedded_broker())
-        ledger, pids = Ledger(setup), dict[str, int]()
-        tail = Tail(run / RECORDING_FILE, (ledger.take, watch))
-        interrupted = asyncio.run(_run(setup, run, broker_url, in_process, tail, pids))
-        if not (run / RECORDING_FILE).exists():
-            return Outcome(None, interrupted)
-        ledger.pids |= pids
-        return Outcome(write_results(run, ledger), interrupted)
+        results = RunResults(setup, run, watch)
+        interrupted = asyncio.run(_run(setup, run, broker_url, in_process, results, request))
+        return Outcome(results.finish(), interrupted)
 
 
 async def _run(
@@ -57,32 +53,60 @@ async def _run(
     run: Path,
     broker_url: str | None,
     in_process: bool,
-    tail: Tail,
-    pids: dict[str, int],
+    results: RunResults,
+    request: StopRequest,
 ) -> bool:
     agents, broker = list(setup.scenario.roles), BrokerAddress.parse(broker_url) if broker_url else None
-    stop, bus = stop_on_signals(), MemoryBus()
+    stop, bus = request.event(), MemoryBus()
+    urls: dict[str, dict[str, str]] = {}
 
-    def on_ready(started: dict[str, int]) -> None:
-        pids.update(started)
-        run_folder.write_endpoints(run, setup, str(broker) if broker else None, pids)
+    def on_ready(pids: dict[str, int]) -> None:
+        results.pids = dict(pids)
+        run_folder.write_endpoints(run, setup, str(broker) if broker else None, pids, urls)
 
     def connect(name: str) -> Transport:
         return MqttTransport(broker, setup.plant, name) if broker else MemoryTransport(bus, name)
 
-    async def follow() -> None:
-        while True:
-            tail.read_on()
-            await asyncio.sleep(WATCH_EVERY_S)
-
-    watching = asyncio.create_task(follow())
-    try:
+    async with results.followed():
         if broker_url and not in_process:
-            await Supervisor(agents, run, broker_url, on_ready).supervise(stop)
+            supervisor = Supervisor(agents, run, broker_url, on_ready, setup.scenario.gateway)
+            urls = supervisor.urls
+            await supervisor.supervise(stop)
         else:
-            hosts = [host for name in agents for host in make_hosts(name, setup, run, connect)]
-            await serve(hosts, setup, stop, lambda: on_ready(dict.fromkeys(agents, os.getpid())))
-    finally:
-        watching.cancel()
-    tail.read_on()
+            hosts = {name: make_hosts(name, setup, run, connect) for name in agents}
+
+            def on_connected() -> None:
+                urls.update({name: urls_of(own) for name, own in hosts.items()})
+                on_ready(dict.fromkeys(agents, os.getpid()))
+
+            await _serve_in_stages(hosts, setup, stop, on_connected)
     return stop.is_set()
+
+
+async def _serve_in_stages(
+    hosts: Mapping[str, list[Host]], setup: Setup, stop: asyncio.Event, on_ready: Callable[[], None]
+) -> None:
+    """As `serve`, but each stage is stopped only when the one before it has ended."""
+    groups = [[h for name in stage for h in hosts[name]] for stage in stages(hosts, setup.scenario.gateway)]
+    stops, unready = [asyncio.Event() for _ in groups], len(groups)
+
+    def on_stage_ready() -> None:
+        nonlocal unready
+        unready -= 1
+        if not unready:
+            on_ready()
+
+    serving = [
+        asyncio.create_task(serve(group, setup, own_stop, on_stage_ready))
+        for group, own_stop in zip(groups, stops, strict=True)
+    ]
+    told = asyncio.create_task(stop.wait())
+    ended = asyncio.create_task(asyncio.wait(serving, return_when=asyncio.FIRST_EXCEPTION))
+    try:
+        await asyncio.wait([told, ended], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        told.cancel()
+        for own_stop, task in zip(stops, serving, strict=True):
+            own_stop.set()
+            await asyncio.wait([task])
+    await asyncio.gather(ended, *serving)

@@ -2,14 +2,17 @@
 
 import asyncio
 import contextlib
+import json
 import logging
 import os
+import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
-from fleetvpp.deploy.agent_process import SUPERVISED_VARIABLE
+from fleetvpp.deploy.agent_process import READY_MARK, SUPERVISED_VARIABLE
 from fleetvpp.deploy.run_folder import SETUP_FILE
+from fleetvpp.deploy.stopping import stages
 from fleetvpp.protocol.scenario import RECORDER, SIMULATOR
 from fleetvpp.tables.errors import BAD_INPUT_EXIT
 
@@ -19,7 +22,8 @@ BROKER_VARIABLE = "FLEETVPP_BROKER"
 # An agent that dies this often, each time within STEADY_S of its start, will not get better.
 MOST_RESTARTS = 3
 STEADY_S = 600.0
-STOP_WAIT_S = 3.0
+STOP_WAIT_S = 4.0
+GATEWAY_STOP_WAIT_S = 15.0  # It has chargers to take leave of.
 
 
 class AgentFailedError(Exception):
@@ -28,8 +32,14 @@ class AgentFailedError(Exception):
 
 class Supervisor:
     def __init__(
-        self, agents: list[str], run: Path, broker_url: str, on_ready: Callable[[dict[str, int]], None]
+        self,
+        agents: list[str],
+        run: Path,
+        broker_url: str,
+        on_ready: Callable[[dict[str, int]], None],
+        gateways: Collection[str] = (),
     ) -> None:
+        self._gateways = gateways
         self._agents = agents
         self._run = run
         self._on_ready = on_ready
@@ -43,13 +53,15 @@ class Supervisor:
         self._children: dict[str, asyncio.subprocess.Process] = {}
         self._stopping = False
         self.pids: dict[str, int] = {}
+        self.urls: dict[str, dict[str, str]] = {}  # by agent, then by kind
 
     async def supervise(self, stop: asyncio.Event) -> None:
-        """Returns when the simulator and the recorder have finished, or when `stop` is set."""
+        """Returns when the recorder and any simulator have finished, or when `stop` is set."""
         keepers = {name: asyncio.create_task(self._keep_running(name)) for name in self._agents}
         stopped = asyncio.create_task(stop.wait())
+        last = [keepers[name] for name in (SIMULATOR, RECORDER) if name in keepers]
         try:
-            while not (stopped.done() or (keepers[SIMULATOR].done() and keepers[RECORDER].done())):
+            while not (stopped.done() or all(keeper.done() for keeper in last)):
                 waiting = [stopped, *(keeper for keeper in keepers.values() if not keeper.done())]
                 done, _ = await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
                 for task in done:
@@ -57,8 +69,7 @@ class Supervisor:
         finally:
             self._stopping = True
             stopped.cancel()
-            # The recorder goes last, to take the others' last turns.
-            for names in ([name for name in self._agents if name != RECORDER], [RECORDER]):
+            for names in stages(self._agents, self._gateways):
                 await asyncio.gather(*(self._end(name) for name in names))
             await asyncio.gather(*keepers.values(), return_exceptions=True)
 
@@ -85,18 +96,27 @@ class Supervisor:
         )
         if self._stopping:
             await self._end(name)
-        elif child.stdout and await child.stdout.readline():
-            self.pids[name] = child.pid
-            if len(self.pids) == len(self._agents):
-                self._on_ready(self.pids)
+        # Read to its end, so that the pipe is closed before the loop is.
+        while child.stdout and (line := (await child.stdout.readline()).decode(errors="replace")):
+            if line.startswith(READY_MARK) and not self._stopping:
+                self.pids[name], self.urls[name] = child.pid, json.loads(line.removeprefix(READY_MARK))
+                if len(self.pids) == len(self._agents):
+                    self._on_ready(self.pids)
         return await child.wait()
 
     async def _end(self, name: str) -> None:
         if child := self._children.get(name):
-            with contextlib.suppress(ProcessLookupError):
-                child.terminate()
-                try:
-                    await asyncio.wait_for(child.wait(), STOP_WAIT_S)
-                except TimeoutError:
-                    child.kill()  # Safe: a turn is stored whole or not at all.
+            _send(child, signal.SIGTERM)
+            wait_s = GATEWAY_STOP_WAIT_S if name in self._gateways else STOP_WAIT_S
+            try:
+                await asyncio.wait_for(child.wait(), wait_s)
+            except TimeoutError:
+                _send(child, signal.SIGKILL)  # Safe: a turn is stored whole or not at all.
             await child.wait()
+
+
+def _send(child: asyncio.subprocess.Process, number: int) -> None:
+    """The child's own methods first reap it if it has just ended, of which asyncio then complains."""
+    if child.returncode is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(child.pid, number)

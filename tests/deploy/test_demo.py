@@ -102,6 +102,7 @@ def test_an_outside_scorer_agrees(demo):
         assert score[key] == pytest.approx(summary(demo)[key], abs=0.002)
 
 
+@pytest.mark.slow
 def test_its_replay_in_one_process_writes_the_same_files(demo, tmp_path):
     done = fleetvpp("replay", demo, "--headless", "--in-process", "--out", tmp_path)
     assert "decisions are the same as in the recording" in done.stdout

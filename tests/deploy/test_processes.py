@@ -46,6 +46,7 @@ def wait_for_morning(run):
     wait_until(lambda: recording.exists() and b'"time":"2026-06-02T03' in recording.read_bytes())
 
 
+@pytest.mark.slow
 def test_kills_and_garbage_on_mosquitto_change_no_result(small_run, tmp_path):
     run = tmp_path / "run"
     with mosquitto(tmp_path) as url, running("up", SMALL, "--broker", url, "--out", run) as process:
@@ -63,6 +64,7 @@ def test_kills_and_garbage_on_mosquitto_change_no_result(small_run, tmp_path):
     assert [(m.payload.topic, m.payload.excerpt) for m in recorded(run, SetAside)] == [(topic, "{oops")]
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_every_child_and_the_run_can_be_resumed(small_run, tmp_path):
     with running("up", SMALL, "--out", tmp_path) as process:
         found = endpoints(tmp_path)
@@ -97,6 +99,7 @@ def test_agents_do_not_outlive_a_killed_supervisor(bare, tmp_path):
     assert wait_until(lambda: not any(map(is_alive, pids)), seconds=30)
 
 
+@pytest.mark.slow
 def test_agents_started_by_hand_find_each_other_and_finish(bare, tmp_path):
     with embedded_broker() as url, ExitStack() as stack:
         processes = [
@@ -108,6 +111,7 @@ def test_agents_started_by_hand_find_each_other_and_finish(bare, tmp_path):
     assert result["complete"] and [agent["pid"] for agent in result["agents"]] == [p.pid for p in processes]
 
 
+@pytest.mark.slow
 def test_on_the_wall_clock_a_car_is_charged_as_it_arrives_and_a_dispatcher_is_heard(small_run, tmp_path):
     now = datetime.now(UTC).replace(microsecond=0)
     changes = [
