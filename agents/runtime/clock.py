@@ -2,7 +2,7 @@
 
 While anyone has mail, those agents get a round. In a silent round the first timer that is due
 fires. When none is due, time jumps to the next one. The clock itself lives on the wall clock,
-by which it judges an agent missing.
+by which it judges an agent missing, and holds simulated time back for a person who watches.
 """
 
 import logging
@@ -10,14 +10,16 @@ from datetime import UTC, datetime, timedelta
 
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.protocol.envelope import Message
+from fleetvpp.protocol.messages.actions import ClockPace
 from fleetvpp.protocol.messages.runtime import RoundCall, RoundReport
-from fleetvpp.protocol.scenario import CLOCK, RECORDER, SIMULATOR
+from fleetvpp.protocol.scenario import CLOCK, CONSOLE, OPERATOR, RECORDER, SIMULATOR
 
 log = logging.getLogger(__name__)
 
 # Nothing can go on without these.
 INDISPENSABLE = (SIMULATOR, RECORDER)
 RECORD_EVERY_ROUNDS = 50
+SECOND = timedelta(seconds=1)
 
 
 class ClockState(RoleState):
@@ -30,6 +32,11 @@ class ClockState(RoleState):
     missing: list[str] = []
     introduced: bool = False
     dismissed: bool = False
+    pace: ClockPace = ClockPace()
+    allowed_until: datetime | None = None  # How far the pace lets simulated time go; None at full speed.
+    allowed_at: datetime | None = None  # When that was worked out, on the wall clock.
+    polled_at: datetime | None = None
+    polled_round: int = 0
 
 
 class Clock(Role[ClockState]):
@@ -39,6 +46,7 @@ class Clock(Role[ClockState]):
         self._end = end
         self._patience = timedelta(seconds=patience_s)
         self.on(RoundReport, agents, self._take_report)
+        self.on(ClockPace, (OPERATOR, CONSOLE), self._take_pace)
 
     def is_finished(self) -> bool:
         return self.state.dismissed and not self.state.awaited
@@ -53,6 +61,15 @@ class Clock(Role[ClockState]):
         state.timers.pop(agent, None)
         if message.payload.wake_at:
             state.timers[agent] = message.payload.wake_at
+        if state.round == state.polled_round and message.payload.sent and state.allowed_until:
+            # The simulator has heard an operator, and acts a second later, even in a pause.
+            state.allowed_until = max(state.allowed_until, state.time + SECOND)
+
+    def _take_pace(self, message: Message[ClockPace]) -> None:
+        state, pace = self.state, message.payload
+        state.pace, state.allowed_at = pace, self.now
+        free_until = max(state.time + SECOND, pace.start or state.time)
+        state.allowed_until = free_until if pace.paused or pace.speed else None
 
     def after_mail(self) -> None:
         if self.state.introduced and not self.state.awaited and not self.state.dismissed:
@@ -85,12 +102,36 @@ class Clock(Role[ClockState]):
         if first is None or timers[first] > self._end:
             state.dismissed = True
             self._call(present)
+        elif not self._is_allowed(timers[first]):
+            self._hold()
         elif RECORDER in state.mail and state.round >= state.recorded_round + RECORD_EVERY_ROUNDS:
             state.recorded_round = state.round
             self._call([RECORDER])
         else:
             state.time = timers[first]
             self._call([first], wake=True)
+
+    def _is_allowed(self, moment: datetime) -> bool:
+        state = self.state
+        if state.allowed_until and state.allowed_at and state.pace.speed and not state.pace.paused:
+            earned_s = state.pace.speed * (self.now - state.allowed_at).total_seconds()
+            # Time lost to a slow solve is not made up for in a rush.
+            most_s = (moment - state.allowed_until).total_seconds() + state.pace.speed
+            state.allowed_until += SECOND * max(0.0, min(earned_s, most_s))
+            state.allowed_at = self.now
+        return state.allowed_until is None or moment <= state.allowed_until
+
+    def _hold(self) -> None:
+        """While time stands, the recording catches up, and the simulator listens to operators each second."""
+        state = self.state
+        if RECORDER in state.mail:
+            state.recorded_round = state.round
+            self._call([RECORDER])
+        elif SIMULATOR in self._agents and state.polled_at != self.now:
+            self._call([SIMULATOR])
+            state.polled_at, state.polled_round = self.now, state.round
+        else:
+            state.wake_at = self.now + SECOND
 
     def _call(self, agents: list[str], wake: bool = False) -> None:
         state = self.state

@@ -1,0 +1,100 @@
+"""Opens the console beside a run, and the `console` command."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fleetvpp.tables.errors import InputError
+
+if TYPE_CHECKING:
+    from fleetvpp.console.service import Console
+
+RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder.")]
+
+
+def _has_person() -> bool:
+    return all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout, sys.stderr))
+
+
+@contextmanager
+def console_beside(headless: bool) -> Iterator["Console"]:
+    """For a person it opens a browser, paces simulated time, and stays after the end. A script gets none of that."""
+    from fleetvpp.console.service import Console
+
+    watched = not headless and _has_person()
+    with Console(None, "watched" if watched else "full", lambda c: _announce(c, watched)) as opened:
+        yield opened
+        if watched and opened.is_open:
+            import signal
+
+            print(f"\nThe console stays open at {opened.url}. Press Ctrl-C to close it.", file=sys.stderr)
+            with suppress(KeyboardInterrupt):
+                while True:
+                    signal.pause()
+
+
+def _announce(opened: "Console", watched: bool) -> None:
+    access, link = opened.access, f"{opened.url}/#token={opened.access.token}"
+    if access.is_given:
+        print(f"The console is at {opened.url}", file=sys.stderr)
+    elif access.token_file and not watched:  # A log is no place for a token.
+        print(f"The console is at {opened.url}, and its token is in {access.token_file}", file=sys.stderr)
+    else:
+        print(f"The console is at {link}", file=sys.stderr)
+    # Without a display, Python would start a text browser on our terminal.
+    if watched and (
+        sys.platform == "darwin" or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"}
+    ):
+        import threading
+        import webbrowser
+
+        threading.Thread(target=webbrowser.open, args=(link,), daemon=True).start()
+
+
+def console(
+    run: RunFolder,
+    broker: Annotated[
+        str | None,
+        typer.Option(metavar="URL", envvar="FLEETVPP_BROKER", help="The run's broker; needed for actions."),
+    ] = None,
+    address: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="By default any free port on 127.0.0.1.")
+    ] = None,
+    headless: Annotated[bool, typer.Option("--headless", help="Open no browser.")] = False,
+) -> None:
+    """Serve the console for a run, finished or running, until stopped."""
+    import asyncio
+    from functools import partial
+
+    from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
+    from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
+    from fleetvpp.console.service import Console
+    from fleetvpp.deploy.agent_process import stop_on_signals
+
+    bus, path = BrokerAddress.parse(broker) if broker else None, run / RECORDING_FILE
+
+    async def attend(opened: Console) -> None:
+        if bus and not path.exists():
+            print(f"Waiting for the recorder to begin {path}.", file=sys.stderr)
+            while not path.exists():
+                await asyncio.sleep(0.2)
+        setup = Recording(path).setup
+        await opened.attend(setup, run, partial(MqttTransport, bus, setup.plant) if bus else None)
+
+    async def until_stopped(opened: Console) -> None:
+        attending, stopping = (
+            asyncio.create_task(attend(opened)),
+            asyncio.create_task(stop_on_signals().wait()),
+        )
+        for task in (await asyncio.wait([attending, stopping], return_when=asyncio.FIRST_COMPLETED))[0]:
+            task.result()
+
+    if run.is_file():
+        raise InputError(f"{run}: give the run's folder, not a file")
+    with Console(address, "as it is", lambda c: _announce(c, not headless and _has_person())) as opened:
+        asyncio.run(until_stopped(opened))
