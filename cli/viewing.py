@@ -23,7 +23,7 @@ def _has_person() -> bool:
 
 @contextmanager
 def console_beside(headless: bool) -> Iterator["Console"]:
-    """For a person it opens a browser, paces simulated time, and stays after the end. A script gets none of that."""
+    """For a person, but not for a script, it opens a browser, paces simulated time and outstays the run."""
     from fleetvpp.console.service import Console
 
     watched = not headless and _has_person()
@@ -79,22 +79,19 @@ def console(
     bus, path = BrokerAddress.parse(broker) if broker else None, run / RECORDING_FILE
 
     async def attend(opened: Console) -> None:
+        stop = stop_on_signals()
         if bus and not path.exists():
             print(f"Waiting for the recorder to begin {path}.", file=sys.stderr)
-            while not path.exists():
+            while not (path.exists() or stop.is_set()):
                 await asyncio.sleep(0.2)
-        setup = Recording(path).setup
-        await opened.attend(setup, run, partial(MqttTransport, bus, setup.plant) if bus else None)
-
-    async def until_stopped(opened: Console) -> None:
-        attending, stopping = (
-            asyncio.create_task(attend(opened)),
-            asyncio.create_task(stop_on_signals().wait()),
-        )
-        for task in (await asyncio.wait([attending, stopping], return_when=asyncio.FIRST_COMPLETED))[0]:
-            task.result()
+        if not stop.is_set():
+            setup = Recording(path).setup
+            async with opened.attending(
+                setup, run, partial(MqttTransport, bus, setup.plant) if bus else None
+            ):
+                await stop.wait()
 
     if run.is_file():
         raise InputError(f"{run}: give the run's folder, not a file")
     with Console(address, "as it is", lambda c: _announce(c, not headless and _has_person())) as opened:
-        asyncio.run(until_stopped(opened))
+        asyncio.run(attend(opened))

@@ -74,7 +74,7 @@ class Access:
         path = run / TOKEN_FILE
         with contextlib.suppress(OSError, UnicodeError):  # The folder may be read-only.
             if not path.exists():
-                with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:  # noqa: PTH123
+                with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
                     file.write(self.token + "\n")
             stored, status = path.read_text().strip(), path.stat()
             # A token that came with a copied folder is no secret.
@@ -87,7 +87,7 @@ class Access:
         return scheme.lower() == "bearer" and hmac.compare_digest(token.encode(), self.token.encode())
 
     def may_read(self, headers: Mapping[str, str]) -> bool:
-        """Another site's name may resolve to loopback, and a proxy may pass on anyone, so both need a token."""
+        """Another site's name may resolve to loopback, and a proxy passes anyone on: both need a token."""
         try:
             host = urlsplit(f"//{headers.get('host', '')}").hostname
         except ValueError:

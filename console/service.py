@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import select
 import threading
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Literal, Self
 
@@ -41,19 +41,23 @@ class Console:
     def is_open(self) -> bool:
         return self._thread is not None
 
-    async def attend(self, setup: Setup, run: Path, connect: Callable[[str], Transport] | None) -> None:
-        """Shows the run, and acts on it through `connect` until cancelled."""
-        link = Link(setup, connect)
+    @contextlib.asynccontextmanager
+    async def attending(
+        self, setup: Setup, run: Path, connect: Callable[[str], Transport] | None
+    ) -> AsyncIterator[None]:
+        """Shows the run from now on, and acts on it through `connect` until the block ends."""
+        link, pace = Link(setup, connect), self._first_pace(setup, run)
         self.access.keep_token(run)
         self._thread = threading.Thread(target=self._serve, args=(setup, run, link), daemon=True)
         self._thread.start()
+        self._on_open(self)
+        pacing = asyncio.create_task(link.insist(pace)) if pace else None
         try:
-            self._on_open(self)
-            if pace := self._first_pace(setup, run):
-                await link.insist(pace)
-            await asyncio.Future()
+            yield
         finally:
             link.close()
+            if pacing:
+                pacing.cancel()
 
     def _first_pace(self, setup: Setup, run: Path) -> ClockPace | None:
         start, end = setup.scenario.starts_at, setup.ends_at
