@@ -34,6 +34,8 @@ class Chargers(Model):
         self._report("plugged", connection.metered_until, charger_id, connection, details)
 
     def plug_in_session(self, session: Session) -> None:
+        if session.charger_id in self.connections:  # A booking kept the last car longer; it makes way.
+            self.unplug(session.charger_id, session.arrival)
         connection = Connection(
             session_id=session.session_id,
             room_kwh=session.energy_kwh,

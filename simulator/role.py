@@ -9,6 +9,7 @@ from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.agents.planning.route_energy import predicted_kwh
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.protocol.envelope import Message
+from fleetvpp.protocol.messages.actions import Action, ClockPace, TimedAction
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings, Session
 from fleetvpp.protocol.messages.flexibility import SessionHistory
@@ -27,8 +28,9 @@ from fleetvpp.protocol.messages.outside import (
 )
 from fleetvpp.protocol.messages.planning import DepotPlan, VehicleReports
 from fleetvpp.protocol.quarters import QUARTER, next_quarter_start
-from fleetvpp.protocol.scenario import AGGREGATOR, EVPP, SIMULATOR
+from fleetvpp.protocol.scenario import AGGREGATOR, CONSOLE, EVPP, OPERATOR, SIMULATOR
 from fleetvpp.protocol.setup import Setup
+from fleetvpp.simulator import actions
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.market import Market
 from fleetvpp.simulator.script import outside_events
@@ -50,6 +52,7 @@ class SimulatorState(RoleState):
     changes: dict[str, Changes]  # by company
     planned_kwh: dict[str, dict[str, float]] = {}
     energy_factors: dict[str, dict[str, float]] = {}  # by company, then route
+    actions: list[TimedAction] = []  # Not yet played.
 
 
 def _first_state(setup: Setup) -> SimulatorState:
@@ -85,6 +88,8 @@ class Simulator(Role[SimulatorState]):
         self.on(EndDeviceControls, [*scenario.sbvpp, *scenario.dvpp], self._take_controls)
         self.on(DepotPlan, setup.depots, self._take_plan)
         self.on(ChargingSlots, scenario.rvpp, self._take_slots)
+        self.on(Action, (OPERATOR, CONSOLE), self._take_action)
+        self.on(ClockPace, (OPERATOR, CONSOLE), lambda _: None)  # The clock records nothing, so we do.
         self.on(
             EnergyBid,
             [AGGREGATOR],
@@ -125,6 +130,12 @@ class Simulator(Role[SimulatorState]):
         for refusal in message.payload.refusals:
             if (gone := self.state.vehicles[PRIVATE].get(refusal.request_id)) and not gone.under_way:
                 gone.agenda = []
+        self._set_timer()
+
+    def _take_action(self, message: Message[Action]) -> None:
+        self.state.actions.append(
+            actions.schedule(message.payload, self.now, self._setup, self.state.changes)
+        )
         self._set_timer()
 
     def _catch_up(self) -> None:
@@ -186,6 +197,9 @@ class Simulator(Role[SimulatorState]):
             self._play(event)
             played.append(event)
             self._next_event = next(self._script, None)
+        while self.state.actions and self.state.actions[0].time < before:
+            played.append(self.state.actions.pop(0))
+            self._play(played[-1])
         return played
 
     def _play(self, event: OutsideEvent) -> None:
@@ -208,6 +222,8 @@ class Simulator(Role[SimulatorState]):
                 self.send(AGGREGATOR, activation, expires=next_quarter_start(activation.time))
             case RestrictionOrder():
                 self.send(EVPP, Restrictions(imposed=[event.restriction]), expires=event.restriction.end)
+            case TimedAction() if actions.change_world(event, self._setup, state.changes, state.chargers):
+                self.send(event.action.agent, event.action.order)
 
     def _move_vehicles(self, moment: datetime) -> None:
         """Everyone who leaves a plug does so before anyone takes one."""
@@ -236,6 +252,7 @@ class Simulator(Role[SimulatorState]):
     def _next_change(self) -> datetime | None:
         state, event = self.state, self._peek()
         moments = [event.time if event else None, *(c.next_departure for c in state.chargers.values())]
+        moments += [action.time for action in state.actions]
         moments += [
             vehicle.next_change() for vehicles in state.vehicles.values() for vehicle in vehicles.values()
         ]

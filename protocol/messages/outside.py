@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from fleetvpp.protocol.base import Identifier, Model, Name, Positive, Time
+from fleetvpp.protocol.messages.actions import TimedAction
 from fleetvpp.protocol.messages.charging_slots import ChargingRequest
 from fleetvpp.protocol.messages.devices import Session
 from fleetvpp.protocol.messages.grid import Restriction
@@ -65,7 +66,14 @@ class Incident(Model):
 
 
 OutsideEvent = Annotated[
-    Arrival | Incident | RouteConditions | PrivateRequest | DayAheadPrices | ReserveCall | RestrictionOrder,
+    Arrival
+    | Incident
+    | RouteConditions
+    | PrivateRequest
+    | DayAheadPrices
+    | ReserveCall
+    | RestrictionOrder
+    | TimedAction,
     Field(discriminator="kind"),
 ]
 
