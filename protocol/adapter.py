@@ -67,4 +67,4 @@ class Adapter(Section):
     energy_wh: Quantity
     soc_percent: Quantity | None = None
     limit: list[Command] = Field(min_length=1, description="Sets a current, and resumes.")
-    pause: list[Command] = Field(min_length=1)
+    pause: list[Command] = Field(default=[], description="By default a limit of 0.")

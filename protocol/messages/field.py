@@ -35,6 +35,8 @@ class DeviceReport(Model):
     transaction: str | None = Field(default=None, description="The charger's name for it, if it has one.")
     fingerprint: str | None = Field(default=None, description="The same for a start that is sent again.")
     vehicle_id: str | None = None
+    is_authorised: bool = True
+    is_history: bool = Field(default=False, description="A later sample came with it.")
     register_kwh: float | None = None
     power_kw: float | None = None
     current_a: float | None = Field(default=None, description="On its most loaded phase.")

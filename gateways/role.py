@@ -1,0 +1,197 @@
+"""A gateway as a bus participant. To their owners, its chargers look like the simulator's."""
+
+from collections import defaultdict
+from datetime import UTC, datetime, timedelta
+
+from fleetvpp.agents.runtime.role import Role, RoleState
+from fleetvpp.gateways.adapters import adapter_of
+from fleetvpp.gateways.charger import Charger, ChargerMemory, Counters, Effects
+from fleetvpp.gateways.conditions import condition_of, state_of
+from fleetvpp.gateways.sharing import default_currents_a
+from fleetvpp.gateways.site import Site, SiteMemory, Steering
+from fleetvpp.protocol.envelope import Message
+from fleetvpp.protocol.gateway import OCPP
+from fleetvpp.protocol.messages.chargers import ChargerStates, RefusedChargers
+from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
+from fleetvpp.protocol.messages.field import DeviceOrders, DeviceReport, DeviceReports
+from fleetvpp.protocol.messages.grid import GridLimits
+from fleetvpp.protocol.scenario import Scenario
+
+STEER_EVERY_S = 5
+READINGS_EVERY = timedelta(minutes=1)
+# The owner hears of more headroom only in steps of this share of its limit; of less, always.
+HEADROOM_STEP = 0.02
+
+
+class GatewayState(RoleState):
+    sites: dict[str, SiteMemory] = {}
+    chargers: dict[str, ChargerMemory] = {}
+    counters: Counters = Counters()
+
+
+class Gateway(Role[GatewayState]):
+    records_idle_turns = False
+
+    def __init__(self, name: str, scenario: Scenario) -> None:
+        super().__init__(name, GatewayState(wake_at=datetime.min.replace(tzinfo=UTC)))
+        self._scenario, self._config = scenario, scenario.gateway[name]
+        self._owners = {site: scenario.owner_of(site) for site in self._config.sites}
+        self._site_of = {key: site for site, config in self._config.sites.items() for key in config.chargers}
+        self._limits_kw = scenario.grid_limits_kw
+        self._bound_to: GatewayState | None = None
+        self._effects: dict[str, Effects] = defaultdict(Effects)
+        self._own_mail = DeviceOrders()
+        self._is_stopping = False
+        self.on(DeviceReports, [name], self._take_reports)
+        self.on(EndDeviceControls, self._owners.values(), self._take_controls)
+        self.on(GridLimits, self._owners.values(), self._take_limits)
+
+    def _bind(self) -> None:
+        """Joins the scenario to the stored state, which the runtime puts in place after we are built."""
+        if self._bound_to is self.state:
+            return
+        state = self._bound_to = self.state
+        self._sites: dict[str, Site] = {}
+        self._chargers: dict[str, Charger] = {}
+        for name, site in self._config.sites.items():
+            defaults_a = default_currents_a(site, self._limits_kw[name])
+            for key, config in site.chargers.items():
+                self._chargers[key] = Charger(
+                    key,
+                    config,
+                    state.chargers.setdefault(key, ChargerMemory()),
+                    state.counters,
+                    kw_per_a=site.power_kw(key, 1),
+                    default_a=defaults_a[key],
+                    has_leases=config.adapter == OCPP or adapter_of(self._config, config).leases,
+                    settle=timedelta(seconds=self._config.settle_s),
+                )
+            self._sites[name] = Site(
+                self._config,
+                site,
+                self._limits_kw[name],
+                is_public=name not in self._scenario.sbvpp,
+                memory=state.sites.setdefault(name, SiteMemory()),
+                chargers=[self._chargers[key] for key in site.chargers],
+            )
+
+    def _take_reports(self, message: Message[DeviceReports]) -> None:
+        self._bind()
+        for report in message.payload.reports:
+            transaction = self._take_report(report)
+            if report.ticket is not None:
+                self._own_mail.stored[report.ticket] = transaction
+
+    def _take_report(self, report: DeviceReport) -> str | None:
+        match report.kind:
+            case "restarted":
+                for key, charger in self._chargers.items():
+                    charger.take(report, self.now, self._effects[self._site_of[key]])
+            case "stopping":
+                self._is_stopping = True
+            case "refused":
+                self.note(RefusedChargers(reasons={report.device: report.detail}))
+            case "site_power" if report.device in self._sites and report.power_kw is not None:
+                is_peak = self._sites[report.device].take_site_power(report.power_kw, self.now)
+                self._effects[report.device].needs_steering |= is_peak
+            case _ if report.device in self._chargers:
+                effects = self._effects[self._site_of[report.device]]
+                return self._chargers[report.device].take(report, self.now, effects)
+        return None
+
+    def _take_controls(self, message: Message[EndDeviceControls]) -> None:
+        self._bind()
+        source = message.header.source
+        for site in (site for site, owner in self._owners.items() if owner == source):
+            self._sites[site].memory.owner_heard_at = self.now
+            self._effects[site].needs_steering = True
+        for control in message.payload.controls:
+            if self._owners.get(self._site_of.get(control.charger_id, "")) != source:
+                continue
+            charger = self._chargers[control.charger_id]
+            if control.session_id is None:
+                charger.memory.standing_profile = control.profile
+            if (session := charger.session) and control.session_id in (None, session.session_id):
+                session.profile = control.profile
+
+    def _take_limits(self, message: Message[GridLimits]) -> None:
+        self._bind()
+        for site, limits in message.payload.limits.items():
+            if self._owners.get(site) == message.header.source:
+                self._sites[site].memory.limits = limits
+                self._effects[site].needs_steering = True
+
+    def wake(self) -> None:
+        self.wake_by(self.now + timedelta(seconds=min(STEER_EVERY_S, self._config.lease_s // 4)))
+        for site in self._owners:
+            self._effects[site].needs_steering = True
+        self.after_mail()
+
+    def after_mail(self) -> None:
+        self._bind()
+        for name, site in self._sites.items():
+            effects = self._effects.pop(name, Effects())
+            for orphan in effects.orphans:
+                facts = orphan.model_dump(mode="json", include={"transaction", "device_time", "register_kwh"})
+                self.keep("orphan_stop", orphan.device, actual=facts)
+            self._report_sessions(name, site, effects)
+            if effects.needs_steering:
+                steering = site.steer(self.now)
+                self._own_mail.orders += steering.orders
+                self._report_states(name, site, steering)
+        if self._own_mail.orders or self._own_mail.stored:
+            self.send(self.name, self._own_mail)
+        self._own_mail, self._is_stopping = DeviceOrders(), False
+
+    def _report_sessions(self, name: str, site: Site, effects: Effects) -> None:
+        """A session's readings come between its plug-in and its plug-out."""
+        owner, sent_at = self._owners[name], site.memory.readings_sent_at
+        if self._is_stopping or sent_at is None or self.now >= sent_at + READINGS_EVERY:
+            site.memory.readings_sent_at, chargers = self.now, site.chargers
+        else:
+            chargers = [self._chargers[e.charger_id] for e in effects.events if e.kind == "unplugged"]
+        readings = []
+        for transaction in (t for charger in chargers for t in charger.memory.transactions if t.unreported):
+            readings += transaction.unreported
+            transaction.unreported = []
+        plugged, unplugged = (
+            [e for e in effects.events if e.kind == kind] for kind in ("plugged", "unplugged")
+        )
+        for payload, is_news in (
+            (EndDeviceEvents(events=plugged), plugged),
+            (MeterReadings(readings=readings), readings),
+            (EndDeviceEvents(events=unplugged), unplugged),
+        ):
+            if is_news:
+                self.send(owner, payload)
+
+    def _report_states(self, name: str, site: Site, steering: Steering) -> None:
+        memory, changed = site.memory, []
+        for charger, possible_a, wished_a in zip(
+            site.chargers, steering.possible_a, steering.wished_a, strict=True
+        ):
+            before = memory.reported.get(charger.charger_id)
+            if before and charger.memory.limits.pending:
+                continue  # Its answer is about to change it again.
+            condition, reason = condition_of(
+                charger, possible_a, wished_a, steering.restriction_kw is not None
+            )
+            session = charger.session
+            facts = (reason, session and session.session_id, session and session.soc_percent)
+            if before is None or facts != (before.reason, before.session_id, before.soc_percent):
+                changed.append(state_of(charger, condition, reason, possible_a))
+                memory.reported[charger.charger_id] = changed[-1]
+        told_kw, headroom_kw = memory.reported_headroom_kw, round(steering.headroom_kw, 3)
+        if (
+            changed
+            or told_kw is None
+            or not 0 <= headroom_kw - told_kw < HEADROOM_STEP * self._limits_kw[name]
+        ):
+            memory.reported_headroom_kw = headroom_kw
+            states = ChargerStates(
+                site=name,
+                headroom_kw=headroom_kw,
+                building_kw=round(steering.building_kw, 3),
+                chargers=changed,
+            )
+            self.send(self._owners[name], states)

@@ -1,0 +1,86 @@
+"""Shares a site's capacity among its chargers, in whole amps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fleetvpp.optimizers.arrays import Flags, Floats, Ints
+from fleetvpp.protocol.gateway import SiteConfig
+
+SLACK = 1e-9
+
+
+class Loads(NamedTuple):
+    """A current counts in nine budgets: four for the moment when leases have run out, which may be a
+    different one for each charger; the same four now; and the grid's restriction.
+    """
+
+    per_amp: Floats  # For each charger: kW, and amps on each phase.
+    fallback_a: Ints
+    is_plugged: Flags
+
+    def at(self, current_a: Ints, chargers: Ints | slice = slice(None)) -> Floats:
+        per_amp = self.per_amp[chargers]
+        now = current_a[:, None] * per_amp
+        later = np.maximum(current_a, self.fallback_a[chargers])[:, None] * per_amp
+        return np.hstack((later, now, now[:, :1] * self.is_plugged[chargers, None]))
+
+
+def room_left(capacity: Floats, loads: Loads, current_a: Ints) -> Floats:
+    return np.asarray(np.maximum(0, capacity - loads.at(current_a).sum(axis=0)))
+
+
+def fill(loads: Loads, room: Floats, given_a: Ints, wanted_a: Ints, min_a: Ints, queue: Ints) -> None:
+    """Raises `given_a` towards `wanted_a`, using up `room`: first to each minimum in turn, then evenly."""
+
+    def step(chargers: Ints, to_a: Ints, whole: bool = False) -> bool:
+        cost = loads.at(to_a, chargers) - loads.at(given_a[chargers], chargers)
+        if ((total := cost.sum(axis=0)) <= room + SLACK).all():
+            room[:] -= total
+            given_a[chargers] = to_a
+            return True
+        for place in () if whole else np.flatnonzero((cost <= room + SLACK).all(axis=1)):
+            if (cost[place] <= room + SLACK).all():
+                room[:] -= cost[place]
+                given_a[chargers[place]] = to_a[place]
+        return False
+
+    queue = queue[wanted_a[queue] > given_a[queue]]
+    if step(queue, wanted_a[queue], whole=True):
+        return
+    starting = queue[given_a[queue] < min_a[queue]]
+    step(starting, min_a[starting])
+    queue = queue[given_a[queue] >= min_a[queue]]
+    while len(queue := queue[given_a[queue] < wanted_a[queue]]):
+        level_a = given_a[queue].min()
+        lowest = queue[given_a[queue] == level_a]
+        step(lowest, given_a[lowest] + 1)
+        queue = queue[given_a[queue] > level_a]
+
+
+def default_currents_a(site: SiteConfig, limit_kw: float) -> dict[str, int]:
+    """Those not configured share what is left of the defaults' part, in the scenario's order."""
+    chargers = list(site.chargers.values())
+    nothing = np.zeros(len(chargers), np.int64)
+    loads = Loads(np.array([site.load(key) for key in site.chargers]), nothing, nothing > 0)
+    given_a = np.array([charger.default_current_a or 0 for charger in chargers])
+    wanted_a = np.array([c.max_current_a if c.default_current_a is None else 0 for c in chargers])
+    room = room_left(capacity_of(site, limit_kw) * site.default_share, loads, given_a)
+    fill(
+        loads,
+        room,
+        given_a,
+        wanted_a,
+        np.array([c.min_current_a for c in chargers]),
+        np.arange(len(chargers)),
+    )
+    return dict(zip(site.chargers, given_a.tolist(), strict=True))
+
+
+def capacity_of(
+    site: SiteConfig, limit_kw: float, building_kw: float = 0, restriction_kw: float = 1e9
+) -> Floats:
+    """The building is taken to load the phases evenly."""
+    building = np.array([building_kw, *[building_kw * 1000 / (3 * site.voltage_v)] * 3])
+    physical = np.array(site.capacity(limit_kw)) - building
+    return np.array([*physical, *physical, restriction_kw])

@@ -1,0 +1,60 @@
+"""One stay at a real charger: its energy, and what its owner wants of it."""
+
+from datetime import datetime, timedelta
+
+from fleetvpp.gateways.register import Register
+from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.messages.devices import IntervalReading, Stretch, energy_of
+from fleetvpp.protocol.quarters import HOUR, quarter_of
+
+SECOND = timedelta(seconds=1)
+
+
+class Transaction(Model):
+    session_id: str
+    name: str | None  # The charger's own, in OCPP.
+    fingerprint: str | None = None
+    vehicle_id: str | None = None
+    is_authorised: bool = True
+    began: datetime
+    ended: datetime | None = None
+    is_final: bool = False  # The charger has given its last reading.
+    meter: Register = Register()
+    metered_until: datetime
+    unreported: list[IntervalReading] = []
+
+    profile: list[Stretch] | None = None  # None until its owner has spoken.
+    pauses: int = 0
+    is_on: bool = False
+    switched_at: datetime
+    drew_at: datetime | None = None
+    is_declining: bool = False  # It is offered power and draws none.
+    takes_a: int | None = None  # Set while it draws clearly less than it is offered.
+    soc_percent: float | None = None
+
+    def count(
+        self, charger_id: str, value_kwh: float, device_time: datetime | None, time: datetime, most_kw: float
+    ) -> None:
+        start = self.metered_until
+        new_kwh = self.meter.take(value_kwh, device_time, most_kw * max(0.0, (time - start) / HOUR))
+        if time <= start and not new_kwh:
+            return
+        # Readings are joined within a quarter-hour, so that late ones keep their place in history.
+        if self.unreported and quarter_of(self.unreported[-1].start) == quarter_of(time):
+            last = self.unreported.pop()
+            start, new_kwh = last.start, new_kwh + energy_of([last])
+        end = self.metered_until = max(time, self.metered_until, start + SECOND)
+        power_kw = min(1e6, new_kwh / ((end - start) / HOUR))
+        self.unreported.append(
+            IntervalReading(
+                charger_id=charger_id, session_id=self.session_id, start=start, end=end, power_kw=power_kw
+            )
+        )
+
+    def ordered_kw(self, now: datetime) -> float:
+        return next((s.power_kw for s in self.profile or () if s.start <= now < s.end), 0.0)
+
+    def switch(self, is_on: bool, now: datetime) -> None:
+        if is_on != self.is_on:
+            self.pauses += not is_on and self.drew_at is not None and self.drew_at >= self.switched_at
+            self.is_on, self.switched_at = is_on, now
