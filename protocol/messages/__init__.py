@@ -3,6 +3,7 @@
 from fleetvpp.protocol.messages import (  # noqa: F401  (importing defines the payloads)
     chargers,
     charging_slots,
+    community,
     devices,
     field,
     flexibility,
