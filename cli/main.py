@@ -10,6 +10,7 @@ from typing import Annotated, Literal
 import typer
 
 from fleetvpp.cli.planning import plan
+from fleetvpp.cli.reserving import reserve
 from fleetvpp.cli.studying import Out, dispatch, simulate
 from fleetvpp.tables.errors import BAD_INPUT_EXIT, InputError
 
@@ -132,6 +133,7 @@ def replay(
 app.command()(plan)
 app.command()(dispatch)
 app.command()(simulate)
+app.command()(reserve)
 
 
 class _StandardError(logging.Handler):
