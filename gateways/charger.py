@@ -49,10 +49,10 @@ class Counters(Model):
     transactions: int = 0
     orders: int = 0
 
-    def next_transaction(self, now: datetime) -> int:
-        """At least the clock's seconds, so that a gateway that has lost its state repeats no number."""
-        self.transactions = max(self.transactions + 1, int((now - _NUMBERED_FROM).total_seconds()))
-        return self.transactions
+
+def next_number(last: int, now: datetime) -> int:
+    """At least the clock's seconds, so that a gateway that has lost its state is unlikely to repeat one."""
+    return max(last + 1, int((now - _NUMBERED_FROM).total_seconds()))
 
 
 @dataclass
@@ -87,7 +87,7 @@ class Charger:
     def take(self, report: DeviceReport, now: datetime, effects: Effects) -> str | None:
         """Returns the name of the transaction that a start belongs to."""
         memory, name = self.memory, None
-        effects.needs_steering |= report.kind != "sampled"
+        effects.needs_steering |= report.kind not in ("sampled", "alive")
         match report.kind:
             case "online":
                 memory.link.connect(now)
@@ -100,7 +100,7 @@ class Charger:
                 memory.limits.lose_answer()
                 memory.limits.stored_a = memory.limits.lease = memory.link.device_time = None
                 memory.retry_at = {}
-            case "free" | "busy" | "faulted":
+            case "free" | "ready" | "busy" | "faulted":
                 memory.fault = report.detail if report.kind == "faulted" else None
                 memory.is_busy = report.kind == "busy"
                 if report.kind == "free":
@@ -124,12 +124,12 @@ class Charger:
             self.memory.limits.stored_a = None
         return placed
 
-    def _named(self, name: str | None) -> Transaction | None:
+    def named(self, name: str | None) -> Transaction | None:
         return next((t for t in reversed(self.memory.transactions) if name and t.name == name), None)
 
     def _start(self, report: DeviceReport, now: datetime, effects: Effects) -> Transaction:
         memory = self.memory
-        known = self._named(report.transaction) if report.transaction else self.session
+        known = self.named(report.transaction) if report.transaction else self.session
         if report.fingerprint:
             known = next((t for t in memory.transactions if t.fingerprint == report.fingerprint), None)
         if known:
@@ -137,7 +137,7 @@ class Charger:
         time, _ = self._place(report, now)
         self._end(self.session, time, effects)
         memory.limits.end_leases()
-        number = self.counters.next_transaction(now)
+        number = self.counters.transactions = next_number(self.counters.transactions, now)
         transaction = Transaction(
             session_id=f"{self.charger_id}-{number}",
             name=str(number) if report.fingerprint else report.transaction,
@@ -160,7 +160,7 @@ class Charger:
         return transaction
 
     def _stop(self, report: DeviceReport, now: datetime, effects: Effects) -> None:
-        transaction = self._named(report.transaction)
+        transaction = self.named(report.transaction)
         if transaction is None:
             effects.orphans.append(report)
         elif not transaction.is_final:
@@ -195,8 +195,8 @@ class Charger:
             transaction.count(self.charger_id, report.register_kwh, report.device_time, time, most_kw)
 
     def _sample(self, report: DeviceReport, now: datetime, effects: Effects) -> None:
-        transaction = self._named(report.transaction) if report.transaction else self.session
-        if transaction is None and report.transaction and self.session is None:
+        transaction = self.named(report.transaction) if report.transaction else self.session
+        if transaction is None and report.transaction and self.session is None and not report.is_history:
             transaction = self._start(report, now, effects)  # It began before we knew the charger.
         last = self.memory.transactions[-1] if self.memory.transactions else None
         if transaction is None and last and last.name is None and last.ended and now < last.ended + LAST_WORD:
@@ -205,6 +205,8 @@ class Charger:
         if transaction:
             self._count(transaction, report, time)
             transaction.soc_percent = report.soc_percent or transaction.soc_percent  # 0 may mean unknown.
+            if report.vehicle_id or not report.is_authorised:
+                transaction.is_authorised = report.is_authorised
             if report.vehicle_id and transaction.vehicle_id is None and transaction.ended is None:
                 transaction.vehicle_id = report.vehicle_id
                 self._announce("plugged", transaction, transaction.began, effects)
@@ -214,7 +216,9 @@ class Charger:
     def _watch_draw(self, report: DeviceReport, now: datetime, effects: Effects) -> None:
         memory, max_a = self.memory, self.config.max_current_a
         power_kw = report.power_kw
-        if power_kw is None and report.current_a is None and (power_kw := self._mean_power_kw(now)) is None:
+        if power_kw is not None or report.current_a is not None:
+            memory.energy_mark = None
+        elif report.register_kwh is None or (power_kw := self._mean_power_kw(now)) is None:
             return
         memory.link.sample(now)
         if report.current_a is not None:

@@ -94,10 +94,19 @@ class Gateway(Role[GatewayState]):
             case "site_power" if report.device in self._sites and report.power_kw is not None:
                 is_peak = self._sites[report.device].take_site_power(report.power_kw, self.now)
                 self._effects[report.device].needs_steering |= is_peak
-            case _ if report.device in self._chargers:
-                effects = self._effects[self._site_of[report.device]]
-                return self._chargers[report.device].take(report, self.now, effects)
+            case _ if report.device in self._chargers and (charger := self._charger_meant(report)):
+                return charger.take(report, self.now, self._effects[self._site_of[charger.charger_id]])
         return None
+
+    def _charger_meant(self, report: DeviceReport) -> Charger | None:
+        named = self._chargers[report.device]
+        if not report.is_any_connector:
+            return named
+        identity = named.config.device or named.charger_id
+        station = (c for key, c in self._chargers.items() if (c.config.device or key) == identity)
+        return next(
+            (c for c in station if c.named(report.transaction)), named if report.kind == "stopped" else None
+        )
 
     def _take_controls(self, message: Message[EndDeviceControls]) -> None:
         self._bind()

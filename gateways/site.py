@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from fleetvpp.gateways.charger import Charger
+from fleetvpp.gateways.charger import Charger, next_number
 from fleetvpp.gateways.limits_held import TOLERANCE_A
 from fleetvpp.gateways.sharing import Loads, capacity_of, fill, room_left
 from fleetvpp.optimizers.arrays import Floats, Ints
@@ -247,7 +247,7 @@ class Site:
         place: int,
     ) -> DeviceOrder:
         memory, session = charger.memory, charger.session
-        charger.counters.orders += 1
+        charger.counters.orders = next_number(charger.counters.orders, now)
         memory.ordered_at = now
         order = memory.limits.pending = DeviceOrder(
             charger_id=charger.charger_id,

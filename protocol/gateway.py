@@ -54,6 +54,7 @@ class ChargerConfig(OtherBroker):
 class SiteMeter(Quantity, OtherBroker):
     """The site's power, in watts."""
 
+    topic: TopicText
     includes_chargers: bool = True
     stale_s: Positive = 60
 

@@ -14,8 +14,10 @@ ReportKind = Literal[
     "site_power",
     "online",
     "offline",
+    "alive",
     "booted",
     "free",
+    "ready",
     "busy",
     "faulted",
     "started",
@@ -30,6 +32,7 @@ ReportKind = Literal[
 class DeviceReport(Model):
     kind: ReportKind
     device: str = Field(default="", description="A charger's id, or a site's name.")
+    is_any_connector: bool = Field(default=False, description="Its transaction tells which of the station's.")
     ticket: int | None = Field(default=None, description="Asks to be told when this has been stored.")
     device_time: Time | None = None
     transaction: str | None = Field(default=None, description="The charger's name for it, if it has one.")

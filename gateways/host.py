@@ -1,0 +1,97 @@
+"""Hosts a gateway's role together with its sockets."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import resource
+from functools import partial
+from pathlib import Path
+
+from fleetvpp.agents.runtime.host import Host, HostSettings
+from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
+from fleetvpp.agents.runtime.pacing import OnArrival
+from fleetvpp.agents.runtime.transport import Transport
+from fleetvpp.gateways.adapters import Topics
+from fleetvpp.gateways.mqtt_devices import MqttCharger, follow_meter
+from fleetvpp.gateways.mqtt_feed import Feed
+from fleetvpp.gateways.role import Gateway
+from fleetvpp.gateways.switchboard import Switchboard
+from fleetvpp.protocol.gateway import OCPP, OtherBroker
+from fleetvpp.protocol.messages.field import DeviceReport
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.tables.errors import InputError
+
+log = logging.getLogger(__name__)
+
+LAST_READINGS_WAIT_S = 1.5
+
+
+def allow_many_sockets() -> None:
+    """Each charger is an open file, and the usual limit is 1,024."""
+    with contextlib.suppress(ValueError, OSError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+class GatewayHost(Host):
+    def __init__(
+        self, name: str, scenario: Scenario, settings: HostSettings, transport: Transport, run: Path
+    ) -> None:
+        self._config, self._refused_file = scenario.gateway[name], run / f"refused-by-{name}.csv"
+        self._board = Switchboard(self.post)
+        self._plant_broker = transport._broker if isinstance(transport, MqttTransport) else None
+        self._feeds: dict[BrokerAddress, Feed] = {}
+        self._devices: list[MqttCharger] = []
+        self._leaving: asyncio.Task[None] | None = None
+        for site_name, site in self._config.sites.items():
+            place = f"gateway.{name}.sites.{site_name}"
+            if site.meter:
+                follow_meter(site_name, site.meter, self._feed(site.meter, f"{place}.meter"), self._board)
+            for key, charger in site.chargers.items():
+                if charger.adapter != OCPP:
+                    topics, feed = (
+                        Topics.of(scenario.name, self._config, key, charger),
+                        self._feed(charger, f"{place}.chargers.{key}"),
+                    )
+                    self._devices.append(
+                        MqttCharger(key, topics, site.power_kw(key, 1000), feed, self._board)
+                    )
+        super().__init__(partial(Gateway, name, scenario), settings, transport, OnArrival())
+        self.on_own_mail = self._board.take
+
+    def _feed(self, device: OtherBroker, place: str) -> Feed:
+        url = device.broker
+        if device.broker_variable and not (url := os.environ.get(device.broker_variable)):
+            raise InputError(f"{place}.broker_variable: {device.broker_variable} is not set")
+        try:
+            broker = BrokerAddress.parse(url) if url else self._plant_broker
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        if broker is None:
+            raise InputError(f"{place}: an MQTT device needs a broker; give it one, or run with --broker")
+        return self._feeds.setdefault(broker, Feed(broker))
+
+    async def run(self) -> None:
+        allow_many_sockets()
+        self._board.report(DeviceReport(kind="restarted"))
+        async with contextlib.AsyncExitStack() as stack:
+            if self._config.has_ocpp:
+                from fleetvpp.gateways.ocpp.server import OcppServer
+
+                server = OcppServer(self.name, self._config, self._board, self._refused_file)
+                self.urls["ocpp"] = await stack.enter_async_context(server.serving())
+                log.warning("%s takes OCPP chargers at %s/IDENTITY", self.name, self.urls["ocpp"])
+            for feed in self._feeds.values():
+                stack.callback(asyncio.create_task(feed.run()).cancel)
+            for device in self._devices:
+                stack.callback(device.stop_commanding)
+            await super().run()
+
+    def stop(self) -> None:
+        self._leaving = self._leaving or asyncio.create_task(self._send_last_readings())
+
+    async def _send_last_readings(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._board.store(DeviceReport(kind="stopping")), LAST_READINGS_WAIT_S)
+        super().stop()
