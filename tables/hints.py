@@ -8,6 +8,13 @@ from typing import Literal
 DateOrder = Literal["dmy", "mdy", "ymd", "swapped"]
 DecimalMark = Literal["point", "comma"]
 
+SESSION_MEANINGS = (
+    *("arrival", "departure", "duration", "energy", "meter_start", "meter_end"),
+    *("power", "session", "charger", "site", "priority", "timezone"),
+)
+COLUMN_MEANINGS = (*SESSION_MEANINGS, "time", "end", "price", "activation", "up", "down")
+UNIT_MEANINGS = ("energy", "power", "duration", "price", "activation")
+
 
 @dataclass(frozen=True)
 class Hints:

@@ -114,12 +114,8 @@ def read_periods(sheet: Sheet, columns: TimeColumns, cells: Cells, timezone: str
     named = " ".join(sheet.headers[column] for column in columns.used)
     own_zone = zone_named_in(named) or _publisher_zone(sheet)
     if starts.naive.any():
-        if (timezone := own_zone or timezone) is None:
-            raise InputError(
-                f"{sheet.place}: its times have no UTC offset; say where they are with --timezone"
-            )
         source = ", as the file's header shows" if own_zone else ""
-        sheet.notes.append(f"Times without an offset are in {timezone}{source}.")
+        timezone = sheet.zone_for_naive_times(own_zone or timezone, source)
     else:
         timezone = None
     zone = ZoneInfo(timezone or "UTC")

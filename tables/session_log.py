@@ -1,38 +1,35 @@
 """Reads a log of charging sessions, and says what it had to assume."""
 
+import gc
 import heapq
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import NamedTuple, TypeVar
-from zoneinfo import ZoneInfo
+from typing import NamedTuple
 
-from fleetvpp.tables.csv_table import Table, in_utc, parse_time, read_table
+import numpy as np
+
 from fleetvpp.tables.errors import InputError
-from fleetvpp.tables.zones import zone_of
-
-T = TypeVar("T")
+from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.numbers import MISSING
+from fleetvpp.tables.series import Floats
+from fleetvpp.tables.session_amounts import MOST_ENERGY_KWH as MOST_ENERGY_KWH
+from fleetvpp.tables.session_amounts import MOST_POWER_KW as MOST_POWER_KW
+from fleetvpp.tables.session_amounts import read_amounts
+from fleetvpp.tables.session_columns import COLUMNS as COLUMNS
+from fleetvpp.tables.session_columns import REQUIRED as REQUIRED
+from fleetvpp.tables.session_columns import Layout, find_layout, names_a_session_column
+from fleetvpp.tables.session_times import Stays, read_stays
+from fleetvpp.tables.sheet import Cells, Sheet, open_sheet
+from fleetvpp.tables.skips import Sieve, Skipped
+from fleetvpp.tables.times import Ints, as_datetimes
 
 ASSUMED_POWER_KW = 7.0
-# Beyond any vehicle: such a figure is in another unit, or wrong.
-MOST_ENERGY_KWH = 2000.0
-MOST_POWER_KW = 4000.0
-
-# The names that each column may have, best first. Delivered energy is the need; requested energy is a wish.
-COLUMNS = {
-    "arrival": ("arrival", "connection_time", "connectiontime", "plug_in", "start_time", "start"),
-    "departure": ("departure", "disconnect_time", "disconnecttime", "plug_out", "end_time", "end"),
-    "energy": ("energy_kwh", "delivered_energy_kwh", "kwh_delivered", "kwhdelivered", "kwh"),
-    "power": ("max_power_kw", "power_kw"),
-    "session": ("session_id", "sessionid", "transaction_id"),
-    "priority": ("priority",),
-    "site": ("site_id",),
-    "charger": ("charger_id", "station_id", "stationid", "evse_id"),
-}
-REQUIRED = ("arrival", "departure", "energy")
+_MOST_ID_LETTERS = 180
+_MOST_KWH_IN_A_MINUTE = 22 / 60
 
 
 class LoggedSession(NamedTuple):
@@ -51,119 +48,138 @@ class SessionLog:
     sessions: list[LoggedSession]  # By arrival. Ids are unique, and no charger serves two at once.
     timezone: str
     assumptions: list[str]
+    columns: dict[str, str] = field(default_factory=dict)  # From each meaning to the column that has it.
+    skipped: list[Skipped] = field(default_factory=list)
 
 
-def read_session_log(path: Path, timezone: str | None = None) -> SessionLog:
-    table = read_table(path)
-    column = {
-        meaning: next((n for n in names if n in table.columns), None) for meaning, names in COLUMNS.items()
-    }
-    for meaning in REQUIRED:
-        if column[meaning] is None:
-            raise InputError(f"{path}: no {meaning} column; name one {' or '.join(COLUMNS[meaning][:3])}")
-
-    skipped: dict[str, list[int]] = defaultdict(list)
-    examples: dict[str, str] = {}
-    written: list[tuple[int, LoggedSession]] = []
-    for line, row in table.rows:
-        try:
-            written.append(
-                (line, _read_row(table, {m: row[c] if c else "" for m, c in column.items()}, line))
-            )
-        except _UnusableError as fault:
-            skipped[fault.reason].append(line)
-            examples.setdefault(fault.reason, fault.example)
-
-    assumptions: list[str] = []
-    timezone = _choose_zone(path, [s for _, s in written], timezone, assumptions)
-    zone, sessions = ZoneInfo(timezone), dict[object, LoggedSession]()
-    for line, session in written:
-        session = session._replace(
-            arrival=in_utc(session.arrival, zone), departure=in_utc(session.departure, zone)
-        )
-        # Without ids, two equal rows may well be two vehicles.
-        same = (
-            session if column["session"] else session._replace(session_id="") if column["charger"] else line
-        )
-        if session.departure <= session.arrival:
-            skipped["the departure is not after the arrival"].append(line)
-        elif sessions.setdefault(same, session) is not session:
-            skipped["the row repeats an earlier one"].append(line)
-    reports = [_skip_report(reason, lines, examples.get(reason)) for reason, lines in skipped.items()]
-    if not sessions:
-        raise InputError(f"{path}: no usable session. {' '.join(reports)}".strip())
-
-    usable = sorted(sessions.values(), key=lambda session: session.arrival)
-    usable = _with_own_ids(_with_power(usable, assumptions), assumptions)
-    return SessionLog(usable, timezone, assumptions + reports)
+def read_session_log(path: Path, timezone: str | None = None, hints: Hints = NO_HINTS) -> SessionLog:
+    with without_collecting():
+        return log_of(open_sheet(path, hints, names_a_session_column), timezone)
 
 
-class _UnusableError(Exception):
-    def __init__(self, reason: str, example: str) -> None:
-        self.reason, self.example = reason, example
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """A long log makes millions of objects and no cycles; searching them would double the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
-def _read_row(table: Table, cells: dict[str, str], line: int) -> LoggedSession:
-    def read(meaning: str, parse: Callable[[str], T]) -> T:
-        try:
-            return parse(cells[meaning])
-        except ValueError as error:
-            raise _UnusableError(f"the {meaning} cannot be read", str(error)) from None
+def log_of(sheet: Sheet, timezone: str | None) -> SessionLog:
+    layout = find_layout(sheet)
+    named = {meaning: "+".join(sheet.headers[c] for c in own) for meaning, own in layout.columns.items()}
+    if not layout.is_plain:
+        listed = ", ".join(f"{meaning} from {name!r:.60}" for meaning, name in named.items())
+        sheet.notes.insert(0, f"Columns: {listed} (see --columns).")
+    cells = sheet.take([column for own in layout.columns.values() for column in own])
+    sieve = Sieve.of(sheet, cells)
+    stays = read_stays(sheet, layout, cells, sieve, timezone)
+    energy_kwh, power_kw, priority = read_amounts(sheet, layout, cells, sieve)
+    names, chargers, sites = (_names(layout, cells, meaning) for meaning in ("session", "charger", "site"))
+    del cells  # Its texts take more memory than the sessions will.
+    if not layout.is_plain:
+        _keep_brief_stays(stays, energy_kwh, sieve, sheet.notes)
+    sieve.skip(stays.departure_s <= stays.arrival_s, "the departure is not after the arrival")
+    _skip_repeats(sheet, layout, sieve, stays, [names, chargers, sites], [energy_kwh, power_kw, priority])
+    if not sieve.kept.any():
+        said = [note for note in sheet.notes if "--units" in note] + sieve.reports
+        raise InputError(f"{sheet.place}: no usable session. {' '.join(said)}".strip())
 
-    arrival, departure = read("arrival", parse_time), read("departure", parse_time)
-    energy_kwh = read("energy", table.number)
-    power_kw = read("power", table.number) if cells["power"] else 0.0
-    if not 0 <= energy_kwh <= MOST_ENERGY_KWH:
-        raise _UnusableError(f"the energy is not between 0 and {MOST_ENERGY_KWH:g} kWh", cells["energy"])
-    if not 0 <= power_kw <= MOST_POWER_KW:
-        raise _UnusableError(f"the power is not between 0 and {MOST_POWER_KW:g} kW", cells["power"])
-    priority = read("priority", table.number) if cells["priority"] else 1.0
-    if not 0 < priority <= 1e6:
-        raise _UnusableError("the priority is not between 0 and a million", cells["priority"])
-    session_id, charger_id = cells["session"][:180] or f"line-{line}", cells["charger"][:180]
-    return LoggedSession(
-        session_id, charger_id, arrival, departure, energy_kwh, power_kw, priority, cells["site"]
+    rows = np.flatnonzero(sieve.kept)
+    rows = rows[np.argsort(stays.arrival_s[rows], kind="stable")]
+    arrival_s, departure_s, energy_kwh = stays.arrival_s[rows], stays.departure_s[rows], energy_kwh[rows]
+    power_kw = _with_power(power_kw[rows], energy_kwh, departure_s - arrival_s, sheet.notes)
+    names, chargers, sites = (np.array(own, object)[rows].tolist() for own in (names, chargers, sites))
+    if "" in names:
+        names = [name or f"line-{line}" for name, line in zip(names, sieve.lines[rows].tolist(), strict=True)]
+    chargers = _own_plugs(chargers, arrival_s, departure_s, sheet.notes)
+    fields = zip(
+        _own_ids(names, sheet.notes),
+        chargers,
+        as_datetimes(arrival_s),
+        as_datetimes(departure_s),
+        *map(_shared_floats, (energy_kwh, power_kw, priority[rows])),
+        sites,
+        strict=True,
     )
+    sessions = list(map(LoggedSession._make, fields))
+    return SessionLog(sessions, stays.timezone, sheet.notes + sieve.reports, named, sieve.skipped)
 
 
-def _skip_report(reason: str, lines: list[int], example: str | None) -> str:
-    listed = ", ".join(map(str, lines[:10])) + (", ..." if len(lines) > 10 else "")
-    detail = f" ({example})" if example else ""
-    return (
-        f"Skipped {len(lines)} {'row' if len(lines) == 1 else 'rows'} where {reason}{detail}: line {listed}."
+def _keep_brief_stays(stays: Stays, energy_kwh: Floats, sieve: Sieve, assumptions: list[str]) -> None:
+    """An export that drops the seconds shows no length for a stay that did take a little energy."""
+    brief = sieve.kept & (stays.departure_s == stays.arrival_s) & (stays.arrival_s % 60 == 0)
+    brief &= (energy_kwh > 0) & (energy_kwh <= _MOST_KWH_IN_A_MINUTE)
+    if brief.any():
+        stays.departure_s[brief] += 60
+        assumptions.append(
+            f"{brief.sum():,} sessions end in the minute they begin, and are given that minute."
+        )
+
+
+def _shared_floats(values: Floats) -> list[float]:
+    """Equal values are one object, which saves memory."""
+    distinct, inverse = np.unique(values, return_inverse=True)
+    return list(distinct.astype(object)[inverse].tolist())
+
+
+def _names(layout: Layout, cells: Cells, meaning: str) -> list[str]:
+    if meaning not in layout.columns:
+        return [""] * len(cells.lines)
+    names, *parts = (cells.columns[column] for column in layout.columns[meaning])
+    if not layout.is_plain and (
+        missing := {n for n in set(names) if len(n) < 5 and n.lower() in MISSING} - {""}
+    ):
+        names = ["" if name in missing else name for name in names]
+    if parts:
+        pairs = list(zip(names, parts[0], strict=True))
+        whole = {pair: "/".join(filter(None, pair)) if pair[0] else "" for pair in set(pairs)}
+        names = [whole[pair] for pair in pairs]
+    if meaning != "site" and max(map(len, names), default=0) > _MOST_ID_LETTERS:
+        names = [name[:_MOST_ID_LETTERS] for name in names]
+    return names
+
+
+def _skip_repeats(
+    sheet: Sheet, layout: Layout, sieve: Sieve, stays: Stays, texts: list[list[str]], amounts: list[Floats]
+) -> None:
+    rows = np.flatnonzero(sieve.kept)
+    # Only rows with equal times need comparing in full.
+    stay = stays.arrival_s[rows] << 28 ^ stays.departure_s[rows]
+    _, inverse, counts = np.unique(stay, return_inverse=True, return_counts=True)
+    rows = rows[counts[inverse] > 1]
+    if "session" in layout.columns:
+        rows = rows[np.array([bool(texts[0][row]) for row in rows.tolist()], np.bool_)]
+    listed = rows.tolist()
+    keys = zip(
+        *([own[row] for row in listed] for own in texts),
+        *(own[rows].tolist() for own in (stays.arrival_s, stays.departure_s, *amounts)),
+        strict=True,
     )
+    first: dict[object, int] = {}
+    repeats = np.zeros_like(sieve.kept)
+    repeats[[row for row, key in zip(listed, keys, strict=True) if first.setdefault(key, row) != row]] = True
+    if not {"session", "charger"} & set(layout.columns):
+        # Without ids, two equal rows may well be two vehicles, unless an export has them to the second.
+        certain = (stays.arrival_s % 60 + stays.departure_s % 60 > 0) & (not layout.is_plain)
+        if doubtful := int((repeats & ~certain).sum()):
+            sheet.notes.append(f"{doubtful:,} rows equal an earlier one. They have no ids, so they are kept.")
+        repeats &= certain
+    sieve.skip(repeats, "the row repeats an earlier one")
 
 
-def _choose_zone(path: Path, sessions: list[LoggedSession], given: str | None, assumptions: list[str]) -> str:
-    moments = [moment for session in sessions for moment in (session.arrival, session.departure)]
-    if any(moment.tzinfo is None for moment in moments):
-        if given is None:
-            raise InputError(f"{path}: its times have no UTC offset; say where they are with --timezone")
-        assumptions.append(f"Times without an offset are in {given}.")
-    if given:
-        return given
-    if found := zone_of(moments):
-        assumptions.append(
-            f"Market days are those of {found}, which matches the log's offsets (see --timezone)."
-        )
-    else:
-        assumptions.append(
-            "Market days are those of UTC, since no zone matches the log's offsets (see --timezone)."
-        )
-    return found or "UTC"
-
-
-def _with_power(sessions: list[LoggedSession], assumptions: list[str]) -> list[LoggedSession]:
-    def assumed_kw(session: LoggedSession) -> float:
-        mean_kw = session.energy_kwh * 3600 / (session.departure - session.arrival).total_seconds()
-        return min(MOST_POWER_KW, max(ASSUMED_POWER_KW, math.ceil(mean_kw * 1000) / 1000))
-
-    if unknown := sum(not session.max_power_kw for session in sessions):
+def _with_power(power_kw: Floats, energy_kwh: Floats, stay_s: Ints, assumptions: list[str]) -> Floats:
+    if unknown := int((power_kw == 0).sum()):
         assumptions.append(
             f"Power: {unknown:,} sessions state none, and charge at {ASSUMED_POWER_KW:g} kW,"
             " or faster where their energy would not otherwise fit their stay."
         )
-    return [s if s.max_power_kw else s._replace(max_power_kw=assumed_kw(s)) for s in sessions]
+    needed_kw = np.ceil(energy_kwh * 3600 / stay_s * 1000) / 1000
+    return np.where(power_kw == 0, needed_kw.clip(ASSUMED_POWER_KW, MOST_POWER_KW), power_kw)
 
 
 class _Numbering:
@@ -182,26 +198,27 @@ class _Numbering:
                 return numbered
 
 
-def _with_own_ids(sessions: list[LoggedSession], assumptions: list[str]) -> list[LoggedSession]:
-    in_use: dict[str, list[tuple[datetime, str]]] = defaultdict(list)  # by station: a heap of its plugs
-    plugs, names = _Numbering(s.charger_id for s in sessions), _Numbering(s.session_id for s in sessions)
-    result, moved, renamed = [], 0, 0
-    for session in sessions:
-        station = session.charger_id or "charger"
-        heap = in_use[station]
-        is_free = bool(heap) and heap[0][0] <= session.arrival
-        plug, name = (
-            heapq.heappop(heap)[1] if is_free else plugs.next(station),
-            names.next(session.session_id),
-        )
-        heapq.heappush(heap, (session.departure, plug))
-        moved += bool(session.charger_id) and plug != station
-        renamed += name != session.session_id
-        result.append(session._replace(session_id=name, charger_id=plug))
+def _own_plugs(chargers: list[str], arrival_s: Ints, departure_s: Ints, assumptions: list[str]) -> list[str]:
+    in_use: dict[str, list[tuple[int, str]]] = defaultdict(list)  # by station: a heap of its plugs
+    numbering, plugs, moved = _Numbering(chargers), [], 0
+    for charger, arrival, departure in zip(chargers, arrival_s.tolist(), departure_s.tolist(), strict=True):
+        heap = in_use[charger or "charger"]
+        if heap and heap[0][0] <= arrival:
+            heapq.heapreplace(heap, (departure, plug := heap[0][1]))
+        else:
+            heapq.heappush(heap, (departure, plug := numbering.next(charger or "charger")))
+        if plug != charger and charger:
+            moved += 1
+        plugs.append(plug)
     if moved:
         assumptions.append(
             f"{moved:,} sessions use a further plug (#2), since stays at their charger overlap."
         )
-    if renamed:
-        assumptions.append(f"{renamed:,} sessions share their id with an earlier one, and are numbered (#2).")
-    return result
+    return plugs
+
+
+def _own_ids(names: list[str], assumptions: list[str]) -> list[str]:
+    if not (renamed := len(names) - len(set(names))):
+        return names
+    assumptions.append(f"{renamed:,} sessions share their id with an earlier one, and are numbered (#2).")
+    return list(map(_Numbering(names).next, names))

@@ -51,6 +51,18 @@ class Sheet:
     delimiter: str = ""
     counted: str = "line"  # What a row's number counts.
     title: str = ""  # The text above the header.
+    fallback_zone: str | None = None  # Stands in for a zone that nothing gives, where that is no fault.
+
+    def zone_for_naive_times(self, zone: str | None, source: str = "") -> str:
+        """Says which zone it is, or that one is needed."""
+        if zone is None:
+            if (zone := self.fallback_zone) is None:
+                raise InputError(
+                    f"{self.place}: its times have no UTC offset; say where they are with --timezone"
+                )
+            source = " for now; say where they are with --timezone"
+        self.notes.append(f"Times without an offset are in {zone}{source}.")
+        return zone
 
     def examples(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.sample if column < len(cells) and cells[column]]

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping
 
+from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import Hints
 from fleetvpp.tables.words import squeezed, words_of
 
 ENERGY_KWH = {"kwh": 1.0, "wh": 0.001, "mwh": 1000.0}
@@ -57,3 +59,9 @@ def is_unit(text: str) -> bool:
         and all(w in ENERGY_KWH or w in CURRENCIES or w in _CENTS for w in words)
         and len(words) > 1
     )
+
+
+def given_unit(hints: Hints, meaning: str, units: Mapping[str, float]) -> float | None:
+    if (given := hints.units.get(meaning)) and given.lower() not in units:
+        raise InputError(f"--units {meaning}: {given!r} is not one of {', '.join(list(units)[:12])}")
+    return units[given.lower()] if given else None

@@ -30,7 +30,8 @@ PLUGGED_OUT = Words(
     " odjazd* lahto* checkout saida leave"
 )
 START = Words(
-    "start* begin* from since von ab anfang* debut* inicio* inici inizio* desde comienzo van vanaf aanvang*"
+    "start* begin* from since von ab anfang* debut* demarrage inicio* inici inizio*"
+    " desde comienzo van vanaf aanvang*"
     " fra fran alku* alkoi aloitus* poczat* rozpocz* od zacatek* zahajeni dal dalle"
 )
 END = Words(
@@ -46,7 +47,9 @@ WISHED = Words(
     " angefordert* demande demandee req"
 )
 CREATED = Words("created* creation")
-NOT_THE_STAY = Words("modifi* updat* invoic* billing* payment paid export* reserv* done full idle contract")
+NOT_THE_STAY = Words(
+    "modifi* updat* invoic* billing* payment paid export* reserv* done full idle inactiv* contract"
+)
 ENERGY = Words(
     "energ* kwh* wh mwh consum* conso verbrauch* verbruik* forbruk* forbrug* forbrukning* lademenge*"
     " strommenge* geladen* kulutus* zuzycie spotreba volume usage delivered charged demand laddat"
@@ -92,7 +95,7 @@ NOT_A_NAME = Words(
     "type* typ tipo model* modell* status state address adresse* power* vendor manufacturer company owner"
     " operator count lat* lon lng longitude zip postal city user* card tag"
 )
-ZONE = Words("timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
+ZONE = Words("timezone timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
 PRICE = Words(
     "price* preis* prix precio* prezz* prijs* prijzen pris* preco* hinta* cena ceny tarif* spot* pun lmp"
     " dayahead rrp"
@@ -106,4 +109,7 @@ PERIOD = Words("hour* period* hora* heure* ora stunde* uur isp ptu quarter* he g
 UP = Words("up upward* pos positiv* opregel* hausse subir salire aufwarts")
 DOWN = Words("down downward* neg negativ* afregel* baisse bajar scendere abwarts")
 ACTIVATION = Words("activat* aktivier* abruf* afrr* mfrr* frr regulat* regelenerg* reserve* balancing")
+NOT_ACTIVATED = Words("accepted offered procured contracted capacity vorgehalten* baseline absolute")
+STATION = Words("station* estacion* stazion* stacj*")
+DISTANCE = Words("km mile* odometer kilomet* range")
 UNIT = Words("unit units einheit unite unidad eenheid")

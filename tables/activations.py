@@ -1,0 +1,112 @@
+"""Reads the reserve that a system operator activated, period by period."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from fleetvpp.tables import vocabulary as v
+from fleetvpp.tables.contents import Content, content_of, named_column, shown
+from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.series import in_order
+from fleetvpp.tables.series_table import read_periods, time_columns
+from fleetvpp.tables.sheet import Sheet, open_sheet
+from fleetvpp.tables.skips import Skipped
+from fleetvpp.tables.times import as_datetimes
+from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
+from fleetvpp.tables.words import key_of, words_of
+
+# The column of a run's own schedule.csv, where positive is more charging.
+_OWN_COLUMN = "activation_kw"
+
+
+@dataclass(frozen=True)
+class Activations:
+    starts: list[datetime]  # In UTC and in order. Periods never overlap, but there may be gaps.
+    lengths: list[timedelta]
+    power_kw: list[float]  # Positive is downward regulation, for which a fleet charges more.
+    warnings: list[str]
+    timezone: str | None = None  # That of the file's clock, if its times have no offset.
+    skipped: list[Skipped] = field(default_factory=list)
+
+
+def names_an_activation_column(name: str) -> bool:
+    return any(words.found_in(name) for words in (v.ACTIVATION, v.UP, v.DOWN, v.TIME))
+
+
+def read_activations(path: Path, timezone: str | None = None, hints: Hints = NO_HINTS) -> Activations:
+    return activations_of(open_sheet(path, hints, names_an_activation_column), timezone)
+
+
+def activations_of(sheet: Sheet, timezone: str | None) -> Activations:
+    times, headers = time_columns(sheet), sheet.headers
+    ups, downs, net = _value_columns(sheet, times.used)
+    used = ups + downs + net
+    unit_columns = [c for c, name in enumerate(headers) if v.UNIT.found_in(name)]
+    cells = sheet.take([*times.used, *used])
+    periods = read_periods(sheet, times, cells, timezone)
+    values = {column: sheet.numbers(column, cells.columns[column]).values for column in used}
+    if net:
+        is_own = key_of(headers[net[0]]) == _OWN_COLUMN
+        amounts = values[net[0]] * (1 if is_own else -1)
+        sense = "more charging" if is_own else "upward regulation, which is less charging"
+        sheet.notes.append(f"Activations are read from {headers[net[0]]!r}; positive is {sense}.")
+    else:
+        # Publishers differ on the sign of downward volumes, and leave out a product that was not called.
+        signed = np.array([np.abs(values[c]) * (1 if c in downs else -1) for c in used])
+        amounts = np.where(np.isnan(signed).all(axis=0), np.nan, np.nansum(signed, axis=0))
+        up_names, down_names = (shown([headers[c] for c in own]) or "no column" for own in (ups, downs))
+        sheet.notes.append(f"Upward activations are read from {up_names}; downward from {down_names}.")
+    start_s, length_s, amounts = in_order(sheet.place, periods, amounts, "volume", sheet.notes)
+
+    stated = sheet.hints.units.get("activation") or " ".join(
+        [headers[used[0]], *(text for c in unit_columns for text in sheet.examples(c)[:1])]
+    )
+    given_unit(sheet.hints, "activation", ENERGY_KWH | POWER_KW)
+    if kwh := unit_in(stated, ENERGY_KWH):
+        power_kw = amounts * kwh * 3600 / length_s
+    else:
+        if (kw := unit_in(stated, POWER_KW)) is None:
+            sheet.notes.append("The volumes state no unit, and are read as MW (see --units activation=UNIT).")
+        power_kw = amounts * (kw or POWER_KW["mw"])
+    lengths = [timedelta(seconds=seconds) for seconds in length_s.tolist()]
+    return Activations(
+        as_datetimes(start_s),
+        lengths,
+        (power_kw + 0.0).tolist(),
+        sheet.notes,
+        periods.timezone,
+        periods.sieve.skipped,
+    )
+
+
+def _value_columns(sheet: Sheet, taken: list[int]) -> tuple[list[int], list[int], list[int]]:
+    """The upward and the downward columns, or else the one that holds their balance."""
+    up, down, net = (
+        [c] if (c := named_column(sheet, m)) is not None else [] for m in ("up", "down", "activation")
+    )
+    if net or up or down:
+        return ([], [], net) if net else (up, down, [])
+    headers = sheet.headers
+    volumes = [
+        column
+        for column, name in enumerate(headers)
+        if column not in taken
+        and not any(words.found_in(name) for words in (v.PRICE, v.NOT_ACTIVATED))
+        and "eur" not in words_of(name)
+        and content_of(sheet, column, False) == Content.NUMBER
+    ]
+    up, down = ([c for c in volumes if words.found_in(headers[c])] for words in (v.UP, v.DOWN))
+    if up or down:
+        # A total beside its parts would count twice.
+        totals = [[c for c in own if "total" in words_of(headers[c])] or own for own in (up, down)]
+        return totals[0], totals[1], []
+    named = [c for c in volumes if v.ACTIVATION.found_in(headers[c])]
+    if len(found := named or [c for c in volumes if not v.TIME.found_in(headers[c])]) != 1:
+        raise InputError(
+            f"{sheet.place}: cannot tell the activations among {shown(headers)};"
+            " give --columns activation=NAME, or up=NAME,down=NAME"
+        )
+    return [], [], found
