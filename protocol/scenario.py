@@ -13,6 +13,7 @@ from fleetvpp.protocol.gateway import GatewayConfig
 from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm, DepotChanges
 from fleetvpp.protocol.quarters import DAY, local_time
+from fleetvpp.protocol.recording import RecordingConfig
 
 SCENARIO_VERSION = 1
 
@@ -192,6 +193,7 @@ class Scenario(Section):
     aggregator: AggregatorConfig = AggregatorConfig()
     market: MarketConfig = MarketConfig()
     simulator: SimulatorConfig = SimulatorConfig()
+    recording: RecordingConfig = RecordingConfig()
 
     @property
     def zone(self) -> ZoneInfo:

@@ -14,6 +14,13 @@ class Acknowledgement(Payload):
     verb = "reply"
     sequence: int = Field(ge=0, lt=2**62)
     resend: bool = Field(default=False, description="Asks for everything later to be sent again at once.")
+    epoch: int | None = Field(default=None, description="Of the messages that `sequence` counts.")
+    received: int | None = Field(
+        default=None, ge=0, lt=2**62, description="Up to here they have come, and need no repeating for now."
+    )
+    forgotten: int | None = Field(
+        default=None, ge=0, lt=2**62, description="Its own messages up to here will not be sent again."
+    )
 
 
 class RoundCall(Payload):
@@ -27,6 +34,7 @@ class RoundCall(Payload):
         description="Its timer fires too if it is due, unless the mail makes it send something."
     )
     last: bool = Field(default=False, description="The run is over.")
+    missing: list[Name] = Field(default=[], description="The agents that time goes on without.")
 
 
 class RoundReport(Payload):
@@ -43,6 +51,20 @@ class SetAside(Payload):
     topic: str
     reason: str
     excerpt: str
+
+
+class Silence(Payload):
+    """A note that the level above has stopped answering, or that it answers again."""
+
+    peer: Name
+    since: Time = Field(description="When it was last heard.")
+    ended: bool = False
+
+
+class SnapshotRequest(Payload):
+    """The recorder begins a segment, and asks for the agent's state with its next turn."""
+
+    verb = "execute"
 
 
 class TurnRecord(Model):
@@ -62,3 +84,9 @@ class Turn(Payload):
 
     record: TurnRecord
     written: list[dict[str, Any]]
+    continued: bool = Field(default=False, description="More of what the turn before it wrote.")
+    # On the wall clock, for replay:
+    number: int | None = Field(default=None, description="Counts the agent's recorded turns.")
+    inputs: list[dict[str, Any]] = Field(default=[], description="What it consumed from other agents.")
+    snapshot: dict[str, Any] | None = Field(default=None, description="Its state before the turn.")
+    setup_digest: str | None = Field(default=None, description="Of the scenario that it runs under.")
