@@ -10,6 +10,7 @@ import typer
 
 from fleetvpp.cli.progress import watching
 from fleetvpp.cli.summary_text import summary_lines
+from fleetvpp.console.service import Console
 from fleetvpp.deploy.demo_files import write_demo
 from fleetvpp.deploy.launch import launch
 from fleetvpp.deploy.run_folder import new_folder
@@ -25,6 +26,7 @@ class Options:
     out: Path | None
     broker: str | None
     in_process: bool
+    console: Console | None = None
 
 
 def run_demo(options: Options, live: bool) -> None:
@@ -37,7 +39,7 @@ def run_setup(setup: Setup, options: Options) -> tuple[Path, dict[str, Any]]:
     run = options.out or new_folder(setup.scenario.name)
     try:
         with watching(setup.scenario) as watch:
-            outcome = launch(setup, run, options.broker, options.in_process, watch)
+            outcome = launch(setup, run, options.broker, options.in_process, watch, options.console)
     except AgentFailedError as error:
         print(f"fleetvpp: {error}", file=sys.stderr)
         raise typer.Exit(1) from None

@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from fleetvpp.agents.recorder.recording import Entry
 from fleetvpp.agents.runtime.host import Host
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
 from fleetvpp.agents.runtime.transport import MemoryBus, MemoryTransport, Transport
+from fleetvpp.console.service import Console
 from fleetvpp.deploy import run_folder
 from fleetvpp.deploy.agent_process import urls_of
 from fleetvpp.deploy.broker import embedded_broker
@@ -20,6 +21,7 @@ from fleetvpp.deploy.run_results import WATCH_EVERY_S as WATCH_EVERY_S
 from fleetvpp.deploy.run_results import RunResults
 from fleetvpp.deploy.stopping import StopRequest, stages, stop_request
 from fleetvpp.deploy.supervisor import Supervisor
+from fleetvpp.protocol.scenario import CONSOLE
 from fleetvpp.protocol.setup import Setup
 
 
@@ -35,6 +37,7 @@ def launch(
     broker_url: str | None = None,
     in_process: bool = False,
     watch: Callable[[Entry], None] = lambda _: None,
+    console: Console | None = None,
 ) -> Outcome:
     """`watch` is shown each entry of the recording as it is written."""
     if broker_url:
@@ -44,7 +47,7 @@ def launch(
         if not broker_url and not in_process:
             broker_url = stack.enter_context(embedded_broker())
         results = RunResults(setup, run, watch)
-        interrupted = asyncio.run(_run(setup, run, broker_url, in_process, results, request))
+        interrupted = asyncio.run(_run(setup, run, broker_url, in_process, results, request, console))
         return Outcome(results.finish(), interrupted)
 
 
@@ -55,6 +58,7 @@ async def _run(
     in_process: bool,
     results: RunResults,
     request: StopRequest,
+    console: Console | None,
 ) -> bool:
     agents, broker = list(setup.scenario.roles), BrokerAddress.parse(broker_url) if broker_url else None
     stop, bus = request.event(), MemoryBus()
@@ -62,12 +66,13 @@ async def _run(
 
     def on_ready(pids: dict[str, int]) -> None:
         results.pids = dict(pids)
-        run_folder.write_endpoints(run, setup, str(broker) if broker else None, pids, urls)
+        served = urls | ({CONSOLE: {"console": console.url}} if console else {})
+        run_folder.write_endpoints(run, setup, str(broker) if broker else None, pids, served)
 
     def connect(name: str) -> Transport:
         return MqttTransport(broker, setup.plant, name) if broker else MemoryTransport(bus, name)
 
-    async with results.followed():
+    async with results.followed(), console.attending(setup, run, connect) if console else nullcontext():
         if broker_url and not in_process:
             supervisor = Supervisor(agents, run, broker_url, on_ready, setup.scenario.gateway)
             urls = supervisor.urls

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 
 from fleetvpp.agents.recorder.recording import RECORDING_FILE
 from fleetvpp.agents.recorder.results import RESULT_FILES
+from fleetvpp.console.access import TOKEN_FILE
 from fleetvpp.deploy.hosting import STATE_FOLDER
 from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.setup import Setup
@@ -24,7 +25,19 @@ log = logging.getLogger(__name__)
 
 SETUP_FILE = "setup.json"
 ENDPOINTS_FILE = "endpoints.json"
-RUN_ENTRIES = (SETUP_FILE, ENDPOINTS_FILE, RECORDING_FILE, STATE_FOLDER, *RESULT_FILES)
+TARGETS_FILE = "prometheus-targets.json"
+RUN_ENTRIES = (
+    SETUP_FILE,
+    ENDPOINTS_FILE,
+    TARGETS_FILE,
+    RECORDING_FILE,
+    "segments",
+    ".events.next",
+    STATE_FOLDER,
+    *RESULT_FILES,
+    "report.html",
+    TOKEN_FILE,
+)
 
 
 def new_folder(name: str) -> Path:

@@ -3,12 +3,15 @@
 import asyncio
 import contextlib
 import logging
+import secrets
 import socket
+import ssl
 import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
@@ -20,7 +23,17 @@ log = logging.getLogger(__name__)
 
 RECONNECT_S = 0.5
 ANSWER_TIMEOUT_S = 10.0
+WARN_EVERY_S = 300.0
 DEFAULT_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883}
+# A cut network says nothing, so the kernel is told to give up. MQTT's own keep-alive cannot be this short,
+# since on simulated time a solve holds up the loop that would send it.
+DEAD_LINK_S = 12
+_DEAD_LINK_OPTIONS = {"TCP_KEEPIDLE": 4, "TCP_KEEPINTVL": 2, "TCP_USER_TIMEOUT": DEAD_LINK_S * 1000}
+_TLS_FILES = ("ca", "cert", "key")
+
+
+class _BadUrlError(InputError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -30,9 +43,28 @@ class BrokerAddress:
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    ca_file: Path | None = None  # By default the system's authorities are trusted.
+    certificate_file: Path | None = None
+    key_file: Path | None = None
 
     @classmethod
     def parse(cls, url: str) -> Self:
+        """`file:PATH` names a file that holds the URL, whose own paths are then relative to that file."""
+        folder = Path()
+        if url.startswith("file:") and not url.removeprefix("file:").isdigit():
+            path = Path(url.removeprefix("file:"))
+            try:
+                url, folder = path.read_text(encoding="utf-8", errors="replace").strip(), path.parent
+            except OSError as error:
+                raise InputError(f"{path}: cannot read the broker's URL: {error.strerror}") from None
+            try:
+                return cls._from_url(url, folder)
+            except _BadUrlError:  # The file may hold anything, such as a key, so none of it is shown.
+                raise InputError(f"{path}: expected mqtt://HOST:PORT or mqtts://HOST:PORT in it") from None
+        return cls._from_url(url, folder)
+
+    @classmethod
+    def _from_url(cls, url: str, folder: Path) -> Self:
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")
             port = parts.port or DEFAULT_PORTS[parts.scheme]
@@ -41,9 +73,38 @@ class BrokerAddress:
             parts.hostname.encode("idna")
         except (ValueError, KeyError):
             shown = url.rpartition("@")[2]
-            raise InputError(f"broker {shown!r}: expected mqtt://HOST:PORT or mqtts://HOST:PORT") from None
+            raise _BadUrlError(f"broker {shown!r}: expected mqtt://HOST:PORT or mqtts://HOST:PORT") from None
         username, password = (unquote(x) if x else None for x in (parts.username, parts.password))
-        return cls(parts.hostname, port, parts.scheme == "mqtts", username, password)
+        query = dict(parse_qsl(parts.query))
+        ca, certificate, key = (folder / query[name] if name in query else None for name in _TLS_FILES)
+        address = cls(parts.hostname, port, parts.scheme == "mqtts", username, password, ca, certificate, key)
+        if (ca or certificate or key) and not address.tls:
+            raise InputError(f"broker {address}: ca, cert and key need mqtts://")
+        if key and not certificate:
+            raise InputError(f"broker {address}: key needs cert")
+        if ca or certificate:
+            address._tls_context()  # So that a bad file is named now, and not as a broker out of reach.
+        return address
+
+    def _tls_context(self) -> ssl.SSLContext:
+        files = [self.ca_file]
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.certificate_file:
+                files = [self.certificate_file, self.key_file]
+                # With no password given, OpenSSL would wait at the terminal for one.
+                context.load_cert_chain(self.certificate_file, self.key_file, password="")
+        except OSError as error:
+            cause = "expected PEM, with a matching key that has no passphrase"
+            cause = cause if isinstance(error, ssl.SSLError) else str(error.strerror)
+            raise InputError(f"{' or '.join(str(file) for file in files if file)}: {cause}") from None
+        return context
+
+    def secure(self, client: Client) -> None:
+        """Gives a client this address's login and certificates."""
+        client.username_pw_set(self.username, self.password)
+        if self.tls:
+            client.tls_set_context(self._tls_context())
 
     def __str__(self) -> str:
         """Without credentials, so that it is safe in logs and files."""
@@ -55,13 +116,13 @@ class BrokerAddress:
 
     async def check(self) -> None:
         try:
-            async with _Connection(self, f"fleetvpp-check-{time.time_ns()}").opened():
+            async with Connection(self, f"fleetvpp-check-{time.time_ns()}").opened():
                 pass
         except OSError as error:
             raise self.unreachable(error) from None
 
 
-class _Connection:
+class Connection:
     """One session with the broker. Every way in which it fails is an OSError."""
 
     def __init__(self, broker: BrokerAddress, identifier: str) -> None:
@@ -69,9 +130,7 @@ class _Connection:
         self._loop = asyncio.get_running_loop()
         self._answers: asyncio.Queue[str | None] = asyncio.Queue()  # None for yes, or else the fault.
         self.client = client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
-        client.username_pw_set(broker.username, broker.password)
-        if broker.tls:
-            client.tls_set()
+        broker.secure(client)
         client.on_connect = lambda _c, _u, _flags, code, _p: self._answer(code)
         client.on_subscribe = lambda _c, _u, _id, codes, _p: self._answer(codes[0])
         client.on_disconnect = self._lost
@@ -85,6 +144,10 @@ class _Connection:
         self._socket, self._number = connection, connection.fileno()
         # Without it, each round trip waits 40 ms or more for Nagle's algorithm.
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in _DEAD_LINK_OPTIONS.items():
+            if hasattr(socket, option):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
         self.client.on_socket_close = lambda *_: self._stop_watching()
         self._loop.add_reader(self._number, self._read)
         try:
@@ -155,6 +218,9 @@ class _Connection:
         self._loop.remove_writer(self._number)
 
 
+_Connection = Connection
+
+
 class MqttTransport:
     """Uses QoS 0 and clean sessions: hosts acknowledge end to end, after storing, which no broker can."""
 
@@ -163,13 +229,24 @@ class MqttTransport:
         self._plant = plant
         self._name = name
         self._first_contact_s = first_contact_s
-        self._connection: _Connection | None = None
+        self._connection: Connection | None = None
+        # A broker drops a client when another takes its id, so the id must not be one that others can guess.
+        self._identifier = f"fleetvpp-{plant}-{name}-{secrets.token_hex(8)}"
+
+    @property
+    def broker(self) -> BrokerAddress:
+        return self._broker
+
+    @property
+    def is_connected(self) -> bool:
+        return self._connection is not None
 
     async def run(self, deliver: Callable[[str, bytes], None], connected: Callable[[], None]) -> None:
         """Gives up only if the broker has never answered; later it reconnects for ever."""
         give_up_at: float | None = time.monotonic() + self._first_contact_s
+        warn_at = time.monotonic() + ANSWER_TIMEOUT_S
         while True:
-            connection = _Connection(self._broker, f"fleetvpp-{self._plant}-{self._name}")
+            connection = Connection(self._broker, self._identifier)
             connection.client.on_message = lambda _c, _u, m: deliver(m.topic, bytes(m.payload))
             try:
                 async with connection.opened():
@@ -182,6 +259,10 @@ class MqttTransport:
                     raise self._broker.unreachable(error) from None
                 if self._connection:
                     log.warning("%s lost the broker at %s and is reconnecting", self._name, self._broker)
+                    warn_at = time.monotonic() + ANSWER_TIMEOUT_S
+                elif time.monotonic() >= warn_at:
+                    log.warning("%s %s; it keeps trying", self._name, self._broker.unreachable(error))
+                    warn_at = time.monotonic() + WARN_EVERY_S
             finally:
                 self._connection = None
             await asyncio.sleep(RECONNECT_S)
