@@ -9,8 +9,8 @@ from typing import Any
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.outside import Arrival, OutsideEvent, OutsideEvents
-from fleetvpp.protocol.messages.runtime import SetAside
-from fleetvpp.protocol.scenario import SIMULATOR
+from fleetvpp.protocol.messages.runtime import SetAside, Silence
+from fleetvpp.protocol.scenario import OUTSIDERS, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.script import by_time, outside_events
 from fleetvpp.tables.errors import InputError
@@ -38,7 +38,7 @@ def setup_for_recording(recording: Recording, changed: Setup | None) -> Setup:
     original = recording.setup
     if original.scenario.clock == "wall":
         raise InputError(
-            f"{recording.path}: this run followed the wall clock; only simulated time can be replayed"
+            f"{recording.path}: this run followed the wall clock, so only its agents' turns can be replayed"
         )
     events: list[OutsideEvent] = []
     times: list[datetime] = []
@@ -96,21 +96,21 @@ def compare(recorded: Recording, replayed: Recording) -> tuple[int, Difference |
     whole = last is not None and end is not None and last >= end
 
     def decisions(recording: Recording) -> Iterator[Message[Any]]:
-        messages = (m for m in recording.messages() if m.header.source != SIMULATOR)
-        messages = (m for m in messages if not isinstance(m.payload, SetAside))
+        messages = (m for m in recording.messages() if m.header.source not in (SIMULATOR, *OUTSIDERS))
+        messages = (m for m in messages if not isinstance(m.payload, SetAside | Silence))
         if whole:
             return takewhile(lambda m: end is not None and m.header.timestamp <= end, messages)
         return takewhile(lambda m: last is not None and m.header.timestamp < last, messages)
 
     same = 0
     for before, after in zip_longest(decisions(recorded), decisions(replayed)):
-        if difference := _difference(before, after):
+        if difference := difference_between(before, after):
             return same, difference
         same += 1
     return same, None
 
 
-def _difference(before: Message[Any] | None, after: Message[Any] | None) -> Difference | None:
+def difference_between(before: Message[Any] | None, after: Message[Any] | None) -> Difference | None:
     if before and after and _heading(before) == _heading(after):
         if before.payload == after.payload:
             return None

@@ -3,6 +3,7 @@
 from typing import Any, Generic, Literal, Self, TypeVar
 
 from pydantic import Field, SerializeAsAny, ValidationError
+from pydantic_core import from_json
 
 from fleetvpp.protocol.base import Identifier, Model, Name, Time, explain
 from fleetvpp.protocol.messages import PAYLOADS
@@ -10,6 +11,8 @@ from fleetvpp.protocol.payload import Payload, Verb
 from fleetvpp.protocol.topics import Address
 
 REVISION = 1
+# Room for the longest header that we write.
+PEEK_BYTES = 3000
 
 P = TypeVar("P", bound=Payload)
 Result = Literal["OK", "PARTIAL", "FAILED"]
@@ -26,6 +29,9 @@ class Header(Model):
     correlation_id: Identifier | None = None
     sequence: int | None = Field(
         default=None, ge=1, lt=2**62, description="Counts from 1 for each pair of source and destination."
+    )
+    epoch: int | None = Field(
+        default=None, ge=1, lt=2**53, description="Of the source's state. With a new one, counts begin again."
     )
     expires: Time | None = Field(default=None, description="From this time on it is dropped, not obeyed.")
 
@@ -65,6 +71,14 @@ class _Envelope(Model):
 
 def encode(message: Message[Any]) -> bytes:
     return message.model_dump_json(exclude_none=True).encode()
+
+
+def peek_header(data: bytes) -> Header | None:
+    """The header, if it is sound and comes first, without the cost of reading the rest."""
+    try:
+        return Header.model_validate(from_json(data[:PEEK_BYTES], allow_partial=True)["header"])
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def decode(data: bytes | str) -> Message[Any]:

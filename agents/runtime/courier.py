@@ -1,22 +1,34 @@
 """Publishes an agent's messages until they are acknowledged, and acknowledges those it has handled."""
 
+import logging
 import time
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.health import Counters
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.runtime.store import Queued, Store
 from fleetvpp.agents.runtime.transport import Transport
-from fleetvpp.protocol.envelope import Reply
+from fleetvpp.protocol.envelope import Reply, peek_header
 from fleetvpp.protocol.messages.runtime import Acknowledgement
+from fleetvpp.protocol.scenario import OUTSIDERS
 from fleetvpp.protocol.topics import Address, topic
+from fleetvpp.tables.errors import InputError
+
+log = logging.getLogger(__name__)
 
 FIRST_RESEND_S = 2.0
 MOST_BACKOFF = 4
 # Below the 1,000 messages that Mosquitto queues for a client before it drops them.
 RESEND_BATCH = 500
+RESEND_BATCH_BYTES = 16 * 2**20
+# MQTT's own limit, less room for the topic.
+MOST_MESSAGE_BYTES = 255 * 2**20
+# For each peer, on the wall clock. Simulated time waits instead.
+MOST_QUEUED_BYTES = 512 * 2**20
+OUTSIDERS_PATIENCE = timedelta(hours=1)
 
 
 @dataclass
@@ -25,30 +37,74 @@ class _Resend:
 
     due: float
     wait_s: float
+    messages: int = 0
+    size_bytes: int = 0
     backlog_from: int | None = None  # More is queued than the last batch held, from this number on.
+    received: int = 0  # It has said that it holds these, since the timer last fired.
+    waiting_since: float = field(default_factory=time.monotonic)
+
+
+def _is_stale(message: Queued) -> bool:
+    header = peek_header(message.body) if message.peer in OUTSIDERS else None
+    if header is None:
+        return False
+    patience_ends = header.timestamp + OUTSIDERS_PATIENCE
+    return min(patience_ends, header.expires or patience_ends) <= datetime.now(UTC)
 
 
 class Courier:
-    def __init__(self, plant: str, name: str, store: Store, transport: Transport, resend_s: float) -> None:
+    def __init__(
+        self,
+        plant: str,
+        name: str,
+        store: Store,
+        transport: Transport,
+        resend_s: float,
+        *,
+        counters: Counters | None = None,
+        live: bool = False,
+        epoch: int | None = None,
+        complete: Callable[[str, Acknowledgement], None] = lambda _peer, _acknowledgement: None,
+    ) -> None:
+        """`complete` adds to an acknowledgement for an agent what only the host knows."""
         self._plant = plant
         self._name = name
         self._store = store
         self._transport = transport
         self._resend_s = resend_s
-        self._resends = {peer: _Resend(0.0, resend_s) for peer in store.waiting_peers()}
+        self._counters = counters or Counters()
+        self._live = live
+        self._epoch = epoch
+        self._complete = complete
+        self._resends = {p: _Resend(0.0, resend_s, *store.weigh(p)) for p in store.waiting_peers()}
         self._acknowledged: dict[str, int] = {}
         self._owed: dict[str, list[str]] = {}
-        self._greet: Collection[str] = ()
+        self._greet: set[str] = set()
 
     @property
     def is_idle(self) -> bool:
         return not self._resends
 
+    @property
+    def waiting_messages(self) -> int:
+        return sum(resend.messages for resend in self._resends.values())
+
+    @property
+    def longest_wait_s(self) -> float:
+        return max((time.monotonic() - r.waiting_since for r in self._resends.values()), default=0.0)
+
+    def has_mail_for(self, peer: str) -> bool:
+        return peer in self._resends
+
     def greet(self, peers: Collection[str]) -> None:
         """After connecting: whatever was sent either way meanwhile is lost, so both sides repeat it."""
-        self._greet = peers
+        self.ask(peers)
         for resend in self._resends.values():
             resend.due = 0.0
+
+    def ask(self, peers: Collection[str]) -> None:
+        """They will answer, and repeat what they have waiting."""
+        self._greet.update(peers)
 
     def owe_acknowledgement(self, peer: str, error: str | None = None) -> None:
         errors = self._owed.setdefault(peer, [])
@@ -61,47 +117,90 @@ class Courier:
             return
         if acknowledgement.sequence > self._acknowledged.get(peer, 0):
             self._acknowledged[peer] = acknowledgement.sequence
-        if acknowledgement.resend:
+        resend.received = acknowledgement.received or 0
+        if acknowledgement.resend or resend.received + 1 == resend.backlog_from:
             resend.due = 0.0
 
     def send(self, queued: Sequence[Queued]) -> None:
+        """For messages that have just been put in the outbox."""
         for message in queued:
-            self._resends.setdefault(message.peer, _Resend(time.monotonic() + self._resend_s, self._resend_s))
-            self._publish(message.peer, message.noun, message.body)
+            first = _Resend(time.monotonic() + self._resend_s, self._resend_s)
+            resend = self._resends.setdefault(message.peer, first)
+            resend.messages += 1
+            resend.size_bytes += len(message.body)
+            if not _is_stale(message):
+                self._publish(message.peer, message.noun, message.body)
 
     def keep_up(self, handled: Mapping[str, int]) -> None:
         """Called a few times a second, so that one acknowledgement covers many messages."""
         self._acknowledge(handled)
         self._forget_acknowledged()
         for peer, resend in list(self._resends.items()):
-            if time.monotonic() >= resend.due:
-                batch = self._store.unacknowledged(peer, RESEND_BATCH)
-                resend.wait_s = min(2 * resend.wait_s, MOST_BACKOFF * self._resend_s)
-                resend.due = time.monotonic() + resend.wait_s
-                resend.backlog_from = batch[-1].sequence + 1 if len(batch) == RESEND_BATCH else None
-                self.send(batch)
+            if self._live and resend.size_bytes > MOST_QUEUED_BYTES:
+                self._make_room(peer, resend)
+            elif time.monotonic() >= resend.due:
+                self._repeat(peer, resend)
+
+    def _repeat(self, peer: str, resend: _Resend) -> None:
+        batch = self._store.unacknowledged(peer, RESEND_BATCH, resend.received, RESEND_BATCH_BYTES)
+        if stale := [message for message in batch if _is_stale(message)]:
+            with self._store.transaction():
+                self._store.discard(stale)
+            self._counters.dropped += len(stale)
+            self._count_gone(peer, len(stale), sum(len(message.body) for message in stale))
+            if peer in self._resends:
+                self._repeat(peer, resend)
+            return
+        resend.wait_s = min(2 * resend.wait_s, MOST_BACKOFF * self._resend_s)
+        resend.due, resend.received = time.monotonic() + resend.wait_s, 0
+        has_more = batch and self._store.oldest(peer, after=batch[-1].sequence)
+        resend.backlog_from = batch[-1].sequence + 1 if has_more else None
+        for message in batch:
+            self._publish(peer, message.noun, message.body)
+
+    def _make_room(self, peer: str, resend: _Resend) -> None:
+        dropped = self._forget(peer, (self._store.oldest(peer) or 0) + resend.messages // 10)
+        self._counters.dropped += dropped
+        log.warning("%s dropped its %s oldest messages to %s, which takes none", self._name, dropped, peer)
+
+    def _forget(self, peer: str, upto: int) -> int:
+        messages, size_bytes = self._store.weigh(peer, upto)
+        if messages:
+            self._store.dequeue({peer: upto})
+            self._count_gone(peer, messages, size_bytes)
+        return messages
+
+    def _count_gone(self, peer: str, messages: int, size_bytes: int) -> None:
+        resend = self._resends[peer]
+        resend.messages -= messages
+        resend.size_bytes -= size_bytes
+        if not resend.messages:
+            del self._resends[peer]
 
     def _forget_acknowledged(self) -> None:
         acknowledged, self._acknowledged = self._acknowledged, {}
-        if not acknowledged:
+        weights = {peer: self._store.weigh(peer, sequence) for peer, sequence in acknowledged.items()}
+        if not any(messages for messages, _ in weights.values()):
             return
-        oldest = {peer: self._store.unacknowledged(peer, 1)[0].sequence for peer in acknowledged}
         with self._store.transaction():
             self._store.dequeue(acknowledged)
-        for peer, sequence in acknowledged.items():
-            resend = self._resends[peer]
-            if not self._store.unacknowledged(peer, 1):
-                del self._resends[peer]
-            elif sequence + 1 == resend.backlog_from:
-                resend.due = 0.0
-            elif sequence >= oldest[peer] and resend.due:
-                resend.due, resend.wait_s = time.monotonic() + self._resend_s, self._resend_s
+        for peer, (messages, size_bytes) in weights.items():
+            if messages:
+                resend = self._resends[peer]
+                resend.waiting_since = time.monotonic()
+                if acknowledged[peer] + 1 == resend.backlog_from:
+                    resend.due = 0.0
+                elif resend.due:
+                    resend.due, resend.wait_s = time.monotonic() + self._resend_s, self._resend_s
+                self._count_gone(peer, messages, size_bytes)
 
     def _acknowledge(self, handled: Mapping[str, int]) -> None:
         owed, self._owed = self._owed, {}
-        greet, self._greet = self._greet, ()
-        for peer in (*owed, *(peer for peer in greet if peer not in owed)):
+        greet, self._greet = self._greet, set()
+        for peer in (*owed, *sorted(greet - set(owed))):
             payload = Acknowledgement(sequence=handled.get(peer, 0), resend=peer in greet)
+            if peer not in OUTSIDERS:
+                self._complete(peer, payload)
             self.answer(peer, payload, owed.get(peer, []))
 
     def answer(
@@ -110,9 +209,17 @@ class Courier:
         reply = Reply(result="FAILED" if errors else "OK", errors=errors)
         out = Outgoing(peer, payload, correlation_id=correlation_id, reply=reply)
         message_id = f"{self._name}/{peer}/acknowledges/{payload.sequence}"
-        self._publish(
-            peer, Acknowledgement.__name__, envelop(self._name, datetime.now(UTC), out, message_id, None)
-        )
+        body = envelop(self._name, datetime.now(UTC), out, message_id, None, self._epoch)
+        self._publish(peer, Acknowledgement.__name__, body)
 
     def _publish(self, peer: str, noun: str, body: bytes) -> None:
-        self._transport.publish(topic(self._plant, Address(self._name, peer, noun)), body)
+        self._counters.messages_out += 1
+        try:
+            self._transport.publish(topic(self._plant, Address(self._name, peer, noun)), body)
+        except ValueError:
+            if len(body) <= MOST_MESSAGE_BYTES:
+                raise
+            raise InputError(
+                f"{self._name}: its {noun} for {peer} has {len(body):,} bytes, more than MQTT carries;"
+                " split the fleet among more companies, or shorten simulator.history_days"
+            ) from None

@@ -2,24 +2,41 @@
 
 import logging
 import os
+import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from pydantic import ValidationError
-from pydantic_core import from_json
+from pydantic_core import from_json, to_json
 
+from fleetvpp.agents.runtime.admission import Allowance
+from fleetvpp.agents.runtime.health import Counters
 from fleetvpp.agents.runtime.inbox import Letter
+from fleetvpp.agents.runtime.links import Links, envelop
 from fleetvpp.agents.runtime.role import HandlingError, Outgoing, Role
 from fleetvpp.agents.runtime.store import JournalEntry, Queued, Store
-from fleetvpp.protocol.base import Model, explain
-from fleetvpp.protocol.envelope import REVISION, Header, Message, decode, encode
+from fleetvpp.protocol.base import explain
+from fleetvpp.protocol.envelope import decode
+from fleetvpp.protocol.messages.charging_slots import Tariffs
+from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.messages.planning import Records
-from fleetvpp.protocol.messages.runtime import RoundCall, RoundReport, SetAside, Turn, TurnRecord
-from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER
+from fleetvpp.protocol.messages.runtime import (
+    RoundCall,
+    RoundReport,
+    SetAside,
+    SnapshotRequest,
+    Turn,
+    TurnRecord,
+)
+from fleetvpp.protocol.payload import Payload
+from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
 from fleetvpp.tables.errors import InputError
+
+__all__ = ["DurableRole", "Links", "TurnInput", "TurnOutcome", "envelop"]
 
 log = logging.getLogger(__name__)
 
@@ -27,18 +44,11 @@ log = logging.getLogger(__name__)
 SNAPSHOT_EVERY_TURNS = 200
 SNAPSHOT_EVERY_WORK_S = 1.0
 MOST_SET_ASIDE_PER_TURN = 100
+# A flood beyond this is only counted, so that it fills neither the log nor the recording.
+SET_ASIDE_PER_S = 1
+SET_ASIDE_BURST = 200
 # An outsider's message without a sequence number is known again by its id, among this many.
 REMEMBERED_IDS = 100
-
-
-class Links(Model):
-    """Counters that change in the same transaction as the role's state."""
-
-    handled: dict[str, int] = {}
-    sent: dict[str, int] = {}
-    recent_ids: dict[str, list[str]] = {}  # by outsider
-    notes: int = 0
-    finished: bool = False
 
 
 @dataclass
@@ -55,59 +65,88 @@ class TurnOutcome:
     outgoing: list[Outgoing] = field(default_factory=list)
     failed: list[tuple[Letter, str]] = field(default_factory=list)
     seconds: float = 0.0
-
-
-def envelop(source: str, now: datetime, out: Outgoing, message_id: str, sequence: int | None) -> bytes:
-    header = Header(
-        verb=out.payload.verb,
-        noun=type(out.payload).__name__,
-        revision=REVISION,
-        timestamp=now,
-        source=source,
-        destination=out.destination or RECORDER,
-        message_id=message_id,
-        correlation_id=out.correlation_id,
-        sequence=sequence,
-        expires=out.expires,
-    )
-    return encode(Message(header=header, reply=out.reply, payload=out.payload))
+    snapshot: str | None = None  # The state before the turn, if the recording needs it.
 
 
 def _is_known_by_id(letter: Letter) -> bool:
     return not letter.sequence and letter.source in OUTSIDERS
 
 
+def _standing_key(out: Outgoing) -> str | None:
+    """Set for what holds until it is replaced, and so must be said again to a peer that has lost it."""
+    if isinstance(out.payload, GridLimits | Tariffs):
+        points = sorted(out.payload.limits) if isinstance(out.payload, GridLimits) else []
+        return "/".join(("standing", str(out.destination), type(out.payload).__name__, *points))
+    return None
+
+
 class DurableRole:
     def __init__(self, make_role: Callable[[], Role[Any]], store: Store) -> None:
         self._make_role = make_role
         self._store = store
-        self._set_aside: list[SetAside] = []
+        self._notes: list[Payload] = []  # The host's own, for the next turn.
+        self._set_aside_allowance = Allowance(SET_ASIDE_PER_S, SET_ASIDE_BURST)
         self._work_s = 0.0
         self._is_new = True  # Even an idle agent shows in the recording once, with its process id.
+        self._live_peers: Collection[str] | None = None
+        self._setup_digest: str | None = None
+        self._is_replayed = self._owes_snapshot = False
+        self.counters = Counters()
+        self.timer_rests_until: datetime | None = None
+        self.began_without_state = store.fact("links") is None
         self.links = Links.model_validate_json(store.fact("links") or "{}")
         self.restore()
 
     def restore(self) -> None:
-        self.role = self._make_role()
+        role = self._make_role()
+        role.is_hosted = True
         if snapshot := self._store.fact("snapshot"):
             try:
-                self.role.state = type(self.role.state).model_validate_json(snapshot)
+                role.state = type(role.state).model_validate_json(snapshot)
             except ValidationError as error:
-                raise InputError(f"{self.role.name}: its stored state is damaged: {explain(error)}") from None
+                raise InputError(f"{role.name}: its stored state is damaged: {explain(error)}") from None
         journal = self._store.journal()
+        role.is_redoing = True
         for entry in journal:
-            self.role.turn(entry.time, [decode(body) for body in entry.mail], entry.woken)
-        self._journalled = len(journal)
+            # A changed scenario may no longer have the sender.
+            mail = [message for message in map(decode, entry.mail) if role.accepts(message.header)]
+            try:
+                role.turn(entry.time, mail, entry.woken)
+            except HandlingError as error:
+                log.warning("%s cannot take a stored turn again as it was: %s", role.name, error)
+        role.is_redoing = False
+        self.role, self._journalled = role, len(journal)
+
+    def go_live(self, peers: Collection[str], setup_digest: str | None, now: datetime) -> None:
+        """On the wall clock an agent outlives changes of the scenario, and others outlive its state."""
+        self._live_peers, self._setup_digest = peers, setup_digest
+        self._is_replayed = self.role.records_idle_turns and self.role.name not in (SIMULATOR, RECORDER)
+        self._owes_snapshot = self._is_replayed
+        if self.began_without_state:
+            self.links.epoch = 1 + secrets.randbelow(2**48)
+        if setup_digest and setup_digest != self._store.fact("setup"):
+            if not self.began_without_state:
+                self.role.now = now
+                self.role.adapt()
+            with self._store.transaction():
+                self._store.save_snapshot(self.role.state.model_dump_json())
+                self._store.set_fact("setup", setup_digest)
+                self._store.dequeue({p: self.links.sent[p] for p in self.links.sent if p not in peers})
 
     def set_aside(self, topic: str, body: bytes, reason: str) -> None:
-        if len(self._set_aside) < MOST_SET_ASIDE_PER_TURN:
+        self.counters.set_aside += 1
+        if len(self._notes) < MOST_SET_ASIDE_PER_TURN and self._set_aside_allowance.spend():
+            topic, reason = topic[:300], reason[:1000]
             log.warning("%s set aside a message on %r: %s", self.role.name, topic, reason)
-            excerpt = body[:1000].decode(errors="replace")
-            self._set_aside.append(SetAside(topic=topic, reason=reason, excerpt=excerpt))
+            self.note(SetAside(topic=topic, reason=reason, excerpt=body[:1000].decode(errors="replace")))
+
+    def note(self, payload: Payload) -> None:
+        self._notes.append(payload)
 
     @property
     def has_set_aside(self) -> bool:
-        return bool(self._set_aside)
+        """Whether any note of the host's waits for a turn."""
+        return bool(self._notes)
 
     def decide(self, turn: TurnInput, failed: Sequence[tuple[Letter, str]] = ()) -> TurnOutcome:
         """Takes the turn in memory. It touches no file, so it may run on another thread.
@@ -117,15 +156,18 @@ class DurableRole:
         outcome = TurnOutcome(failed=list(failed))
         messages = []
         known = {(source, own_id) for source, ids in self.links.recent_ids.items() for own_id in ids}
+        left_out = {id(letter) for letter, _ in failed}
         for letter in turn.letters:
-            if letter.message is None or any(letter is bad for bad, _ in failed):
+            if letter.message is None or id(letter) in left_out:
                 continue
             header = letter.message.header
             if _is_known_by_id(letter):
                 if (header.source, header.message_id) in known:
                     continue
                 known.add((header.source, header.message_id))
-            if header.expires and header.expires <= turn.time:
+            if header.source == RECORDER and isinstance(letter.message.payload, SnapshotRequest):
+                self._owes_snapshot = self._is_replayed
+            elif header.expires and header.expires <= turn.time:
                 outcome.failed.append((letter, f"it expired at {header.expires.isoformat()}"))
             elif not self.role.accepts(header):
                 outcome.failed.append(
@@ -134,6 +176,8 @@ class DurableRole:
             else:
                 outcome.consumed.append(letter)
                 messages.append(letter.message)
+        if self._owes_snapshot:
+            outcome.snapshot = self.role.state.model_dump_json()
         began = time.perf_counter()
         outcome.outgoing = self.role.turn(turn.time, messages, turn.may_wake)
         outcome.seconds = time.perf_counter() - began
@@ -145,72 +189,117 @@ class DurableRole:
         return next(letter for letter in turn.letters if letter.message is error.message), str(error)
 
     def commit(self, turn: TurnInput, outcome: TurnOutcome) -> list[Queued]:
-        """Stores the turn, the sequence numbers it used up and its output in one transaction."""
-        for letter, reason in outcome.failed:
-            self.set_aside(letter.topic, letter.body, reason)
-        for letter in turn.letters:
-            if letter.sequence:
-                self.links.handled[letter.source] = letter.sequence
-        for letter in outcome.consumed:
-            if letter.message and _is_known_by_id(letter):
-                ids = self.links.recent_ids.setdefault(letter.source, [])
-                ids[:] = [*ids, letter.message.header.message_id][-REMEMBERED_IDS:]
-        queued = self._seal_turn(turn, outcome)
-        self.links.finished = self.role.is_finished() or bool(turn.call and turn.call.last)
-        self._journalled += 1
-        self._work_s += outcome.seconds
-        with self._store.transaction():
-            self._store.append(JournalEntry(turn.time, self.role.woke, [x.body for x in outcome.consumed]))
+        """Stores the turn, the sequence numbers it used up and its output in one transaction.
+
+        If that fails, nothing has changed, and it may be called again.
+        """
+        with self._changing_links():
+            self._count_handled(turn, outcome)
+            queued = self._seal_turn(turn, outcome)
+            self.links.finished = self.role.is_finished() or bool(turn.call and turn.call.last)
+            if self.role.keeps_journal:
+                mail = [letter.body for letter in outcome.consumed]
+                self._store.append(JournalEntry(turn.time, self.role.woke, mail))
+            else:
+                self._store.save_snapshot(self.role.state.model_dump_json())
             self._store.enqueue(queued)
             for out in outcome.outgoing:
                 if isinstance(out.payload, Records):
                     self._store.keep(turn.time, out.payload.records)
-            self._store.set_fact("links", self.links.model_dump_json())
-        if self._journalled >= SNAPSHOT_EVERY_TURNS or self._work_s >= SNAPSHOT_EVERY_WORK_S:
-            self.snapshot()
+        self._notes, self._owes_snapshot = [], False
+        self._is_new = self._is_new and not any(message.peer == RECORDER for message in queued)
+        self._journalled += self.role.keeps_journal
+        self._work_s += outcome.seconds
         return queued
+
+    @property
+    def needs_snapshot(self) -> bool:
+        is_long = self._journalled >= SNAPSHOT_EVERY_TURNS or self._work_s >= SNAPSHOT_EVERY_WORK_S
+        return is_long and self.role.keeps_journal
 
     def snapshot(self) -> None:
         with self._store.transaction():
             self._store.save_snapshot(self.role.state.model_dump_json())
         self._journalled, self._work_s = 0, 0.0
 
-    def _seal_turn(self, turn: TurnInput, outcome: TurnOutcome) -> list[Queued]:
-        name = self.role.name
-        # An outsider has no host to record what it sends.
-        queued, recorded = [], [letter.body for letter in outcome.consumed if letter.source in OUTSIDERS]
-        # What passes between an agent and its own sockets is not recorded, only what comes of it.
-        consumed = [letter for letter in outcome.consumed if letter.source != name]
-        is_news = consumed or self._is_new or (self.role.woke and self.role.records_idle_turns)
-        notes = [Outgoing(None, note) for note in self._set_aside]
-        self._set_aside = []
-        for out in (*notes, *outcome.outgoing):
-            if out.destination is None:
-                self.links.notes += 1
-                recorded.append(envelop(name, turn.time, out, f"{name}/note/{self.links.notes}", None))
-            elif out.destination != name:
-                queued.append(self._seal(turn.time, out.destination, out))
-                recorded.append(queued[-1].body)
-        # The clock's calls are recorded as the rounds of the turns they cause.
-        if name not in (CLOCK, RECORDER) and (recorded or is_news):
-            self._is_new = False
-            record = TurnRecord(
-                agent=name,
-                time=turn.time,
-                round=turn.call.round if turn.call else None,
-                woken=self.role.woke,
-                consumed=[x.message.header.message_id for x in consumed if x.message],
-                pid=os.getpid(),
-                seconds=round(outcome.seconds, 6),
-            )
-            copy = Turn(record=record, written=[from_json(body) for body in recorded])
-            queued.append(self._seal(turn.time, RECORDER, Outgoing(RECORDER, copy)))
-        if turn.call:
-            report = RoundReport(sent={q.peer: q.sequence for q in queued}, wake_at=self.role.state.wake_at)
-            queued.append(self._seal(turn.time, CLOCK, Outgoing(CLOCK, report)))
+    def remind(self, peer: str, now: datetime) -> list[Queued]:
+        """Queues once more the limits and tariffs that a peer was last told."""
+        with self._changing_links():
+            payloads = [decode(body).payload for body in self._store.facts_under(f"standing/{peer}/")]
+            queued = [self.links.seal(self.role.name, now, peer, Outgoing(peer, p)) for p in payloads]
+            self._store.enqueue(queued)
         return queued
 
-    def _seal(self, now: datetime, peer: str, out: Outgoing) -> Queued:
-        sequence = self.links.sent[peer] = self.links.sent.get(peer, 0) + 1
-        body = envelop(self.role.name, now, out, f"{self.role.name}/{peer}/{sequence}", sequence)
-        return Queued(peer, sequence, type(out.payload).__name__, body)
+    @contextmanager
+    def _changing_links(self) -> Iterator[None]:
+        before = self.links.model_dump_json()
+        try:
+            with self._store.transaction():
+                yield
+                self._store.set_fact("links", self.links.model_dump_json())
+        except BaseException:
+            self.links = Links.model_validate_json(before)
+            raise
+
+    def _count_handled(self, turn: TurnInput, outcome: TurnOutcome) -> None:
+        for letter in turn.letters:
+            if letter.sequence:
+                self.links.handled[letter.source] = letter.sequence
+                if letter.epoch:
+                    self.links.epochs[letter.source] = letter.epoch
+        for letter in outcome.consumed:
+            if letter.message and _is_known_by_id(letter):
+                ids = self.links.recent_ids.setdefault(letter.source, [])
+                ids[:] = [*ids, letter.message.header.message_id][-REMEMBERED_IDS:]
+
+    def _seal_turn(self, turn: TurnInput, outcome: TurnOutcome) -> list[Queued]:
+        name, links = self.role.name, self.links
+        queued: list[Queued] = []
+        # An outsider has no host to record what it sends.
+        written = [_plain(letter.body) for letter in outcome.consumed if letter.source in OUTSIDERS]
+        for out in (*(Outgoing(None, note) for note in self._notes), *outcome.outgoing):
+            if out.destination is None:
+                written.append(links.seal_note(name, turn.time, out))
+            elif out.destination != name:
+                sealed = links.seal(name, turn.time, out.destination, out)
+                written.append(sealed.body)
+                if self._live_peers is None or out.destination in self._live_peers:
+                    queued.append(sealed)
+                if self._live_peers is not None and (key := _standing_key(out)):
+                    self._store.set_fact(key, sealed.body.decode())
+        # The clock's calls are recorded as the rounds of the turns they cause.
+        if name not in (CLOCK, RECORDER):
+            queued += self._copy_for_recorder(turn, outcome, written)
+        if turn.call:
+            report = RoundReport(sent={q.peer: q.sequence for q in queued}, wake_at=self.role.state.wake_at)
+            queued.append(links.seal(name, turn.time, CLOCK, Outgoing(CLOCK, report)))
+        return queued
+
+    def _copy_for_recorder(self, turn: TurnInput, outcome: TurnOutcome, written: list[bytes]) -> list[Queued]:
+        role = self.role
+        # What passes between an agent and its own sockets is not recorded, only what comes of it.
+        consumed = [letter for letter in outcome.consumed if letter.source != role.name]
+        is_news = consumed or self._is_new or outcome.snapshot or (role.woke and role.records_idle_turns)
+        if not (written or is_news):
+            return []
+        record = TurnRecord(
+            agent=role.name,
+            time=turn.time,
+            round=turn.call.round if turn.call else None,
+            woken=role.woke,
+            consumed=[letter.message.header.message_id for letter in consumed if letter.message],
+            pid=os.getpid(),
+            seconds=round(outcome.seconds, 6),
+        )
+        copy, inputs = Turn(record=record, written=[]), []
+        if self._is_replayed:
+            self.links.turns += 1
+            copy.number = self.links.turns
+            copy.setup_digest = self._setup_digest if outcome.snapshot else None
+            inputs = [letter.body for letter in consumed if letter.source not in OUTSIDERS]
+        return self.links.seal_turn(copy, written, inputs, outcome.snapshot)
+
+
+def _plain(body: bytes) -> bytes:
+    """Without the NaN that a parser lets pass in a field that nobody reads, but that JSON does not have."""
+    return to_json(from_json(body), inf_nan_mode="null")

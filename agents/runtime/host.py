@@ -2,27 +2,42 @@
 
 import asyncio
 import contextlib
+import logging
+import sqlite3
 import time
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import asdict, dataclass
+from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fleetvpp.agents.runtime.courier import FIRST_RESEND_S, Courier
-from fleetvpp.agents.runtime.durable import DurableRole, TurnInput, envelop
+from fleetvpp.agents.runtime.durable import DurableRole, TurnInput, TurnOutcome
+from fleetvpp.agents.runtime.health import Health
 from fleetvpp.agents.runtime.inbox import Inbox, Letter
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.pacing import Pacing, wall_time
+from fleetvpp.agents.runtime.parents import SILENT_AFTER_S, ParentWatch
+from fleetvpp.agents.runtime.reception import Reception
 from fleetvpp.agents.runtime.role import HandlingError, Outgoing, Role
 from fleetvpp.agents.runtime.store import Store
 from fleetvpp.agents.runtime.transport import Transport
-from fleetvpp.protocol.envelope import Header, MalformedMessageError, Message, decode
-from fleetvpp.protocol.messages.runtime import Acknowledgement
+from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.payload import Payload
-from fleetvpp.protocol.scenario import OUTSIDERS
-from fleetvpp.protocol.topics import address_of
+from fleetvpp.protocol.scenario import RECORDER
+from fleetvpp.tables.errors import InputError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # A finished agent stays this many resend periods for its last acknowledgements.
 LINGER_RESENDS = 3
+# On the wall clock, a timer whose work failed is tried again after this many resend periods.
+TIMER_REST_RESENDS = 5
+# A live agent that is stopped waits this long for the recorder to take its last turns.
+HAND_OVER_S = 1.5
+CANNOT_WRITE = (sqlite3.OperationalError, OSError)
 
 
 @dataclass(frozen=True)
@@ -32,6 +47,9 @@ class HostSettings:
     state_file: Path
     live: bool = False  # Solves leave the event loop, and commits survive a power cut.
     resend_s: float = FIRST_RESEND_S
+    parents: Collection[str] = ()
+    silent_after_s: float = SILENT_AFTER_S
+    setup_digest: str | None = None  # When it changes, a live role is asked to adapt its state.
 
 
 class Host:
@@ -42,13 +60,36 @@ class Host:
         self._transport = transport
         self._pacing = pacing
         self._store = Store(settings.state_file, survive_power_loss=settings.live)
-        self.agent = DurableRole(make_role, self._store)
+        try:
+            self.agent = DurableRole(make_role, self._store)
+            if settings.live:
+                self.agent.go_live(settings.peers, settings.setup_digest, wall_time())
+        except sqlite3.Error as error:
+            raise InputError(f"{settings.state_file}: cannot open the agent's state: {error}") from None
         self.name = self.agent.role.name
-        self._inbox = Inbox(self.agent.links.handled)
-        self._courier = Courier(settings.plant, self.name, self._store, transport, settings.resend_s)
+        self._inbox = Inbox(self.agent.links.handled, self.agent.links.epochs if settings.live else None)
+        self._courier = Courier(
+            settings.plant,
+            self.name,
+            self._store,
+            transport,
+            settings.resend_s,
+            counters=self.agent.counters,
+            live=settings.live,
+            epoch=self.agent.links.epoch,
+            complete=lambda peer, acknowledgement: self._reception.complete(peer, acknowledgement),
+        )
+        self._reception: Reception = Reception(
+            self.agent, self._inbox, self._courier, self._store, settings.peers, settings.live
+        )
+        self._parents = ParentWatch(self.agent, settings.parents, settings.silent_after_s)
         self._stirred = asyncio.Event()
         self._stopping = False
         self._upkeep_due = False
+        self._has_own_mail = False
+        self._is_closed = False
+        self._disk_fault: str | None = None
+        self._timer_fault: str | None = None
         self.connected = asyncio.Event()
         # Given what the role sends to its own name, once that turn is stored.
         self.on_own_mail: Callable[[Payload], None] = lambda _: None
@@ -57,9 +98,27 @@ class Host:
 
     def post(self, payload: Payload) -> None:
         """Mail for the role from its own process, which needs no broker."""
+        self._has_own_mail = True
         body = envelop(self.name, wall_time(), Outgoing(self.name, payload), self.name, None)
-        self._inbox.add_unnumbered(Letter(self.name, 0, "", body, decode(body)))
+        if not self._inbox.add_unnumbered(Letter(self.name, 0, "", body, decode(body))):
+            self.agent.counters.dropped += 1
         self._stirred.set()
+
+    def health(self) -> Health:
+        """Reads no file, so it may be asked often."""
+        now_s = time.monotonic()
+        return Health(
+            name=self.name,
+            connected=self.connected.is_set()
+            and not self._is_closed
+            and getattr(self._transport, "is_connected", True),
+            **asdict(self.agent.counters),
+            outbox_messages=self._courier.waiting_messages,
+            outbox_age_s=self._courier.longest_wait_s,
+            heard_ago_s={peer: now_s - at for peer, at in self._reception.heard_at.items()},
+            silent_parents=list(self.agent.links.silent_since),
+            fault=self._disk_fault or self._timer_fault,
+        )
 
     def stop(self) -> None:
         """Ends `run` after the turn in hand."""
@@ -67,31 +126,50 @@ class Host:
         self._stirred.set()
 
     async def run(self) -> None:
-        network = asyncio.create_task(self._transport.run(self._deliver, self._on_connected))
+        network = asyncio.create_task(self._stay_connected())
         network.add_done_callback(lambda _: self.stop())
         timer = asyncio.create_task(self._keep_time())
         try:
+            await self._until_written(self.agent.role.after_storing)
             await self._serve()
-            self.agent.snapshot()
-            self._courier.keep_up(self.agent.links.handled)
+            with self._if_there_is_room():
+                self.agent.snapshot()
+            await self._hand_over()
         finally:
+            self._is_closed = True
             self._store.close()
             timer.cancel()
             network.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await network
 
+    async def _stay_connected(self) -> None:
+        """An agent with sockets of its own has chargers to guard, so it never gives up on the broker."""
+        has_warned = False
+        while True:
+            try:
+                return await self._transport.run(self._deliver, self._on_connected)
+            except InputError as error:
+                if not self._has_own_mail:
+                    raise
+                if not has_warned:
+                    log.warning("%s works on without the broker, and keeps trying: %s", self.name, error)
+                has_warned = True
+                await asyncio.sleep(self._settings.resend_s / 5)
+
     async def _serve(self) -> None:
         leave_at = None
         while not self._stopping:
             self._stirred.clear()
+            if self._reception.fatal:
+                raise InputError(f"{self._settings.state_file}: {self._reception.fatal}")
             finished = self.agent.links.finished
             turn = None if finished else self._pacing.next_turn(self._inbox, self.agent)
             if turn:
                 await self._take(turn)
             if self._upkeep_due or finished:
                 self._upkeep_due = False
-                self._courier.keep_up(self.agent.links.handled)
+                self._keep_up()
             if finished and self.connected.is_set():
                 leave_at = leave_at or time.monotonic() + LINGER_RESENDS * self._settings.resend_s
                 if self._courier.is_idle or time.monotonic() >= leave_at:
@@ -101,7 +179,42 @@ class Host:
             else:
                 await self._stirred.wait()
 
+    async def _hand_over(self) -> None:
+        leave_at = time.monotonic() + (HAND_OVER_S if self._settings.live and self.health().connected else 0)
+        while True:
+            with self._if_there_is_room():
+                self._courier.keep_up(self.agent.links.handled)
+            if not self._courier.has_mail_for(RECORDER) or time.monotonic() >= leave_at:
+                return
+            await asyncio.sleep(0.02)
+
+    def _keep_up(self) -> None:
+        if self._settings.live:
+            self._courier.ask(self._parents.check(self._reception.heard_at, wall_time()))
+        with self._if_there_is_room():
+            self._reception.keep_up(wall_time())
+        with self._if_there_is_room():
+            self._courier.keep_up(self.agent.links.handled)
+
     async def _take(self, turn: TurnInput) -> None:
+        if turn.call:
+            self._parents.take_missing(turn.call.missing, turn.time)
+        outcome = await self._decide(turn)
+        self.agent.counters.count_turn(outcome.seconds)
+        for letter, reason in outcome.failed:
+            self.agent.set_aside(letter.topic, letter.body, reason)
+        queued = await self._until_written(lambda: self.agent.commit(turn, outcome))
+        await self._until_written(self.agent.role.after_storing)
+        self._reception.acknowledge(turn, outcome)
+        self._courier.send(queued)
+        for out in outcome.outgoing:
+            if out.destination == self.name:
+                self.on_own_mail(out.payload)
+        if self.agent.needs_snapshot:
+            with self._if_there_is_room():
+                self.agent.snapshot()
+
+    async def _decide(self, turn: TurnInput) -> TurnOutcome:
         failed: list[tuple[Letter, str]] = []
         while True:
             try:
@@ -109,27 +222,58 @@ class Host:
                     outcome = await asyncio.to_thread(self.agent.decide, turn, failed)
                 else:
                     outcome = self.agent.decide(turn, failed)
-                break
             except HandlingError as error:
                 failed.append(self.agent.blame(turn, error))
-        queued = self.agent.commit(turn, outcome)
-        reasons = {id(letter): reason for letter, reason in outcome.failed}
-        for letter in turn.letters:
-            reason = reasons.get(id(letter))
-            if letter.sequence:
-                error = reason and f"message {letter.sequence}: {reason}"
-                self._courier.owe_acknowledgement(letter.source, error)
-            elif letter.message and letter.source in OUTSIDERS:
-                self._answer(letter.message.header, reason)
-        self._courier.send(queued)
-        for out in outcome.outgoing:
-            if out.destination == self.name:
-                self.on_own_mail(out.payload)
+            except Exception as error:
+                if not (self._settings.live and self._get_past(error, turn, failed)):
+                    raise
+            else:
+                self._timer_fault = None if self.agent.role.woke else self._timer_fault
+                return outcome
 
-    def _answer(self, header: Header, fault: str | None) -> None:
-        """A message without a sequence number gets an acknowledgement of its own."""
-        payload = Acknowledgement(sequence=self.agent.links.handled.get(header.source, 0))
-        self._courier.answer(header.source, payload, [fault] if fault else [], header.message_id)
+    def _get_past(self, error: Exception, turn: TurnInput, failed: list[tuple[Letter, str]]) -> bool:
+        """A live turn failed outside any handler. A restart would fail alike, and stop the plant."""
+        cause, in_wake = f"{type(error).__name__}: {error}", self.agent.role.woke
+        left_out = {id(letter) for letter, _ in failed}
+        letters = [letter for letter in turn.letters if letter.message and id(letter) not in left_out]
+        if isinstance(error, InputError) or not (in_wake or letters):
+            return False
+        log.error("%s failed in a turn, and goes on from the one before", self.name, exc_info=error)
+        self.agent.restore()
+        if in_wake:
+            turn.may_wake, self._timer_fault = False, f"its timed work fails: {cause}"
+            rest = timedelta(seconds=TIMER_REST_RESENDS * self._settings.resend_s)
+            self.agent.timer_rests_until = turn.time + rest
+            self.agent.set_aside("", b"", self._timer_fault)
+        else:
+            failed += [(letter, f"it could not be handled: {cause}") for letter in letters]
+        return True
+
+    async def _until_written(self, write: Callable[[], T]) -> T:
+        """While the disk is full the agent acknowledges and sends nothing, so its peers keep their mail."""
+        while True:
+            try:
+                result = write()
+            except CANNOT_WRITE as error:
+                if self._disk_fault is None:
+                    self._disk_fault = f"it cannot write to {self._settings.state_file.parent}: {error}"
+                    log.error("%s waits, since %s. Nothing is lost; make room", self.name, self._disk_fault)
+                if self._stopping:
+                    raise InputError(f"{self.name}: {self._disk_fault}") from None
+                await asyncio.sleep(self._settings.resend_s / 5)
+            else:
+                if self._disk_fault:
+                    log.warning("%s can write again", self.name)
+                self._disk_fault = None
+                return result
+
+    @contextlib.contextmanager
+    def _if_there_is_room(self) -> Iterator[None]:
+        """For upkeep, which comes round again."""
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            log.debug("%s put off its upkeep: %s", self.name, error)
 
     def _on_connected(self) -> None:
         self._courier.greet([peer for peer in self._settings.peers if peer != self.name])
@@ -147,40 +291,6 @@ class Host:
             self._hurry()
 
     def _deliver(self, topic: str, body: bytes) -> None:
-        message: Message[Any] | None = None
-        header: Header | None
-        try:
-            message = decode(body)
-            header, fault = message.header, None
-        except MalformedMessageError as error:
-            header, fault = error.header, str(error)
-        if header and (misplaced := self._misplaced(topic, header)):
-            header, fault = None, misplaced
-        if fault:
-            self.agent.set_aside(topic, body, fault)
-        if header and message and isinstance(message.payload, Acknowledgement):
-            self._courier.take_acknowledgement(header.source, message.payload)
-            if message.payload.resend:
-                self._hurry()
-            return
-        if header and header.sequence:
-            letter = Letter(header.source, header.sequence, topic, body, message)
-            if fault or self._inbox.is_repeat(letter):
-                self._courier.owe_acknowledgement(
-                    header.source, fault and f"message {header.sequence}: {fault}"
-                )
-            self._inbox.add(letter)
-        elif header and message:
-            self._inbox.add_unnumbered(Letter(header.source, 0, topic, body, message))
-        elif header and header.source in OUTSIDERS:
-            self._answer(header, fault)
-        self._stirred.set()
-
-    def _misplaced(self, topic: str, header: Header) -> str | None:
-        if header.address != address_of(topic):
-            return "the header's source, destination or noun differs from the topic"
-        if header.source not in self._settings.peers or header.source == self.name:
-            return f"header.source: {header.source!r} is not in the scenario"
-        if not (header.sequence or header.source in OUTSIDERS or header.noun == Acknowledgement.__name__):
-            return "header.sequence: this key is required"
-        return None
+        if not self._is_closed:
+            self._upkeep_due |= self._reception.take(topic, body)
+            self._stirred.set()

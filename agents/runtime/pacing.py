@@ -30,11 +30,12 @@ class OnArrival:
         # Roles rely on time never running backwards, which a corrected system clock may do.
         now = self._latest = max(self._latest, self._clock())
         wake_at = agent.role.state.wake_at
-        due = wake_at is not None and wake_at <= now
+        may_wake = agent.timer_rests_until is None or agent.timer_rests_until <= now
+        due = may_wake and wake_at is not None and wake_at <= now
         # Mail and timer take turns, so that a steady stream of mail cannot starve the timer.
         letters = [] if due and self._had_mail else inbox.take(inbox.ready()) + inbox.take_unnumbered()
         self._had_mail = bool(letters)
-        return TurnInput(now, letters, may_wake=True) if letters or due or agent.has_set_aside else None
+        return TurnInput(now, letters, may_wake) if letters or due or agent.has_set_aside else None
 
 
 class InRounds:

@@ -46,8 +46,12 @@ class Role(Generic[S]):
     """
 
     now: datetime
-    woke: bool  # Whether the last turn ran `wake`.
-    records_idle_turns = True  # Replay needs them.
+    woke = False  # Whether the last turn ran `wake`.
+    records_idle_turns = True  # Replay needs them, and leaves out a role that records none.
+    keeps_journal = True  # If not, its whole state is stored with each turn, and no turn is taken twice.
+    # Set by a host: that it will call `after_storing`, and that it is taking stored turns again.
+    is_hosted = False
+    is_redoing = False
 
     def __init__(self, name: str, state: S, seed: int = 0) -> None:
         self.name = name
@@ -70,6 +74,12 @@ class Role(Generic[S]):
     def after_mail(self) -> None:
         """Runs at the end of every turn's messages."""
 
+    def adapt(self) -> None:
+        """Fits a state that was stored under another scenario to this one. It may set the timer, not send."""
+
+    def after_storing(self) -> None:
+        """The place for I/O. Runs after each stored turn and after a restart, again until no OSError."""
+
     def is_finished(self) -> bool:
         return False
 
@@ -77,7 +87,7 @@ class Role(Generic[S]):
         self, now: datetime, messages: Sequence[Message[Any]] = (), may_wake: bool = False
     ) -> list[Outgoing]:
         """If the mail sets off messages, their effects come first and the timer waits for another turn."""
-        self.now = now
+        self.now, self.woke = now, False
         self._outgoing, self._records = [], []
         for message in messages:
             try:

@@ -3,8 +3,9 @@
 import json
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import datetime
+from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from fleetvpp.tables.errors import InputError
 STATE_VERSION = 1
 # The oldest then go; the recording still has them.
 MOST_RECORDS = 1_000_000
+# What a large turn added to the write-ahead log is given back.
+MOST_IDLE_LOG_BYTES = 16 * 2**20
 
 _SCHEMA = f"""
 BEGIN;
@@ -55,6 +58,7 @@ class Store:
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute(f"PRAGMA synchronous = {'FULL' if survive_power_loss else 'NORMAL'}")
+            self._db.execute(f"PRAGMA journal_size_limit = {MOST_IDLE_LOG_BYTES}")
             (version,) = self._db.execute("PRAGMA user_version").fetchone()
             if version == 0:
                 self._db.executescript(_SCHEMA)
@@ -77,6 +81,11 @@ class Store:
     def fact(self, key: str) -> str | None:
         row = self._db.execute("SELECT value FROM facts WHERE key = ?", (key,)).fetchone()
         return row[0] if row else None
+
+    def facts_under(self, prefix: str) -> list[str]:
+        """In the order in which they were last set."""
+        query = "SELECT value FROM facts WHERE substr(key, 1, ?) = ? ORDER BY rowid"
+        return [value for (value,) in self._db.execute(query, (len(prefix), prefix))]
 
     def set_fact(self, key: str, value: str) -> None:
         self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (key, value))
@@ -114,9 +123,29 @@ class Store:
     def dequeue(self, acknowledged: Mapping[str, int]) -> None:
         self._db.executemany("DELETE FROM outbox WHERE peer = ? AND sequence <= ?", acknowledged.items())
 
-    def unacknowledged(self, peer: str, most: int) -> list[Queued]:
-        rows = self._db.execute("SELECT * FROM outbox WHERE peer = ? ORDER BY sequence LIMIT ?", (peer, most))
-        return [Queued(*row) for row in rows]
+    def discard(self, messages: Sequence[Queued]) -> None:
+        self._db.executemany("DELETE FROM outbox WHERE peer = ? AND sequence = ?", (m[:2] for m in messages))
+
+    def unacknowledged(self, peer: str, most: int, after: int = 0, most_bytes: float = inf) -> list[Queued]:
+        query = "SELECT * FROM outbox WHERE peer = ? AND sequence > ? ORDER BY sequence LIMIT ?"
+        batch = []
+        with closing(self._db.execute(query, (peer, after, most))) as rows:
+            for row in rows:
+                batch.append(Queued(*row))
+                if (most_bytes := most_bytes - len(batch[-1].body)) <= 0:
+                    break
+        return batch
+
+    def oldest(self, peer: str, after: int = 0) -> int | None:
+        query = "SELECT min(sequence) FROM outbox WHERE peer = ? AND sequence > ?"
+        sequence: int | None = self._db.execute(query, (peer, after)).fetchone()[0]
+        return sequence
+
+    def weigh(self, peer: str, upto: int = 2**62) -> tuple[int, int]:
+        """How many messages wait for a peer, and their bytes."""
+        query = "SELECT count(*), total(length(body)) FROM outbox WHERE peer = ? AND sequence <= ?"
+        messages, size_bytes = self._db.execute(query, (peer, upto)).fetchone()
+        return messages, int(size_bytes)
 
     def waiting_peers(self) -> list[str]:
         return [peer for (peer,) in self._db.execute("SELECT DISTINCT peer FROM outbox")]
