@@ -6,13 +6,16 @@ from typing import Annotated, Literal
 
 import typer
 
+from fleetvpp.cli import file_options
 from fleetvpp.tables.errors import InputError
 
 MOST_REASONS_SHOWN = 10
 
 
 def plan(
-    folder: Annotated[Path, typer.Argument(metavar="DEPOT", help="A folder with depot.toml and its tables.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DEPOT", help="A folder with depot.toml and its tables, or a workbook.")
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="PLAN", help="By default a new folder under runs/.")
     ] = None,
@@ -27,6 +30,9 @@ def plan(
     timezone: Annotated[
         str, typer.Option(metavar="ZONE", help="For times without an offset, and the plan's.")
     ] = "UTC",
+    date_order: file_options.Order = None,
+    decimal: file_options.Decimal = None,
+    encoding: file_options.Encoding = None,
 ) -> None:
     """Assign all of a depot's routes, with their drivers and plugs."""
     from zoneinfo import ZoneInfo
@@ -41,10 +47,11 @@ def plan(
     from fleetvpp.protocol.messages.devices import energy_of
     from fleetvpp.protocol.scenario import DepotSearchConfig
 
-    if not folder.is_dir():
-        raise InputError(f"{folder}: there is no such folder")
+    if not folder.exists():
+        raise InputError(f"{folder}: there is no such folder or workbook")
     zone = ZoneInfo(checked_zone(timezone) or "UTC")
-    depot, out = read_depot(folder, zone), out or run_folder.new_folder("plan")
+    hints = file_options.hints_from(date_order=date_order, decimal=decimal, encoding=encoding)
+    depot, out = read_depot(folder, zone, hints), out or run_folder.new_folder("plan")
     if depot.settings.outside_charging:
         print("outside_charging needs a DVPP to book a plug, so this plan does without it.", file=sys.stderr)
     settings = Settings(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from fleetvpp.cli import file_options
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ Seed = Annotated[int, typer.Option(min=0)]
 
 
 def dispatch(
-    sessions: Annotated[Path, typer.Argument(help="A CSV log of sessions.")],
+    sessions: Annotated[Path, typer.Argument(help="A log of sessions.")],
     request: Annotated[Path, typer.Argument(help="time,baseline_kw,activation_kw for each quarter-hour.")],
     out: Out = None,
     solver: Solver = "lookahead",
@@ -47,6 +48,12 @@ def dispatch(
     ] = None,
     timezone: Annotated[str | None, typer.Option(metavar="ZONE", help="For times without an offset.")] = None,
     seed: Seed = 1,
+    columns: file_options.Columns = None,
+    units: file_options.Units = None,
+    date_order: file_options.Order = None,
+    decimal: file_options.Decimal = None,
+    encoding: file_options.Encoding = None,
+    sheet: file_options.SheetName = None,
 ) -> None:
     """Follow a given request, seeing each session from its arrival and each activation 15 minutes ahead."""
     from fleetvpp.cli.options import checked_zone
@@ -60,7 +67,12 @@ def dispatch(
             raise InputError(f"--site-limit: {pair!r} is not SITE=KW")
     config = {"solver": solver, "control": control, "window_hours": window_hours, "max_pauses": max_pauses}
     options = _options(config, deadlines, min_current_a, limit_kw, site_kw, seed)
-    _run(request_case(sessions, request, options, checked_zone(timezone)), out, inputs=[sessions, request])
+    hints = file_options.hints_from(columns, units, date_order, decimal, encoding, sheet)
+    _run(
+        request_case(sessions, request, options, checked_zone(timezone), hints),
+        out,
+        inputs=[sessions, request],
+    )
 
 
 def simulate(

@@ -1,4 +1,4 @@
-"""Reads a depot's folder of tables."""
+"""Reads a depot: a folder of tables, or the sheets of one workbook."""
 
 from collections.abc import Callable
 from datetime import datetime, tzinfo
@@ -20,9 +20,10 @@ from fleetvpp.protocol.depot import (
     Unavailability,
     Vehicle,
 )
-from fleetvpp.tables.csv_table import in_utc, parse_time, read_table
+from fleetvpp.tables.csv_table import in_utc
 from fleetvpp.tables.errors import InputError
-from fleetvpp.tables.text import read_toml
+from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.table_set import TableSet
 
 M = TypeVar("M", bound=Model)
 C = TypeVar("C", bound=Unavailability)
@@ -30,103 +31,117 @@ C = TypeVar("C", bound=Unavailability)
 More = Callable[[dict[str, Any]], dict[str, Any]]
 
 
-def read_depot(folder: Path, zone: tzinfo) -> Depot:
-    """Times without an offset are in `zone`."""
-    content = read_toml(folder / "depot.toml")
+class _LegRow(RouteLeg):
+    route_id: Identifier
+
+
+_MODELS: dict[str, type[Model]] = {
+    "routes": Route,
+    "vehicles": Vehicle,
+    "drivers": Driver,
+    "plugs": Plug,
+    "legs": _LegRow,
+    "unavailable": Unavailability,
+    "maintenance": Maintenance,
+    "limits": PowerLimit,
+    "prices": Price,
+}
+_REQUIRED = ("routes", "vehicles", "drivers", "plugs")
+_TIME_COLUMNS = ("earliest_start", "latest_end", "start", "end")
+
+
+def read_depot(folder: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> Depot:
+    """`folder` may also be a workbook. Times without an offset are in `zone`."""
+    tables = TableSet(folder, {name: list(model.model_fields) for name, model in _MODELS.items()}, hints)
+    place, content = tables.settings("depot")
+    tables.require(_REQUIRED)
+    tables.read_times(_TIME_COLUMNS, zone)
     if isinstance(content.get("start"), datetime):
         content["start"] = in_utc(content["start"], zone)
     try:
         settings = DepotSettings.model_validate(content)
     except ValidationError as error:
-        raise InputError(f"{folder / 'depot.toml'}: {explain(error)}") from None
+        raise InputError(f"{place}: {explain(error)}") from None
 
     # Vehicles, drivers and plugs share one set of ids, since unavailable.csv may name any of them.
     resources: dict[str, str] = {}
-    legs = _legs(folder / "legs.csv", zone)
+    legs = _legs(tables)
     depot = Depot(
         settings=settings,
         routes=_identified(
-            folder / "routes.csv",
-            Route,
-            zone,
-            {},
-            lambda row: {"legs": legs.pop(row["route_id"], (0, []))[1]},
+            tables, "routes", Route, {}, lambda row: {"legs": legs.pop(row["route_id"], (0, []))[1]}
         ),
-        vehicles=_identified(folder / "vehicles.csv", Vehicle, zone, resources),
-        drivers=_identified(folder / "drivers.csv", Driver, zone, resources),
-        plugs=_identified(folder / "plugs.csv", Plug, zone, resources),
-        unavailable=_closures(folder / "unavailable.csv", Unavailability, zone, resources),
-        maintenance=_closures(folder / "maintenance.csv", Maintenance, zone, resources),
-        limits=[limit for _, limit in _optional_rows(folder / "limits.csv", PowerLimit, zone)],
-        prices=[price for _, price in _optional_rows(folder / "prices.csv", Price, zone)],
+        vehicles=_identified(tables, "vehicles", Vehicle, resources),
+        drivers=_identified(tables, "drivers", Driver, resources),
+        plugs=_identified(tables, "plugs", Plug, resources),
+        unavailable=_closures(tables, "unavailable", Unavailability, resources),
+        maintenance=_closures(tables, "maintenance", Maintenance, resources),
+        limits=[limit for _, limit in _rows(tables, "limits", PowerLimit)],
+        prices=[price for _, price in _rows(tables, "prices", Price)],
     )
     for route_id, (line, _) in legs.items():
-        raise InputError(f"{folder / 'legs.csv'}, line {line}: {route_id!r} is not in routes.csv")
+        raise InputError(f"{tables.place('legs', line)}: {route_id!r} is not in {tables.label('routes')}")
     if not depot.vehicles:
-        raise InputError(f"{folder / 'vehicles.csv'}: a depot needs at least one vehicle")
+        raise InputError(f"{tables.place('vehicles')}: a depot needs at least one vehicle")
     return depot
 
 
-class _LegRow(RouteLeg):
-    route_id: Identifier
-
-
-def _legs(path: Path, zone: tzinfo) -> dict[str, tuple[int, list[RouteLeg]]]:
+def _legs(tables: TableSet) -> dict[str, tuple[int, list[RouteLeg]]]:
     """By route: the line of its first leg, and its legs."""
     legs: dict[str, tuple[int, list[RouteLeg]]] = {}
-    for line, row in _optional_rows(path, _LegRow, zone):
+    for line, row in _rows(tables, "legs", _LegRow):
         legs.setdefault(row.route_id, (line, []))[1].append(RouteLeg(**dict(row)))
     return legs
 
 
-def _closures(path: Path, model: type[C], zone: tzinfo, resources: dict[str, str]) -> list[C]:
-    rows = _optional_rows(path, model, zone)
+def _closures(tables: TableSet, name: str, model: type[C], resources: dict[str, str]) -> list[C]:
+    rows = _rows(tables, name, model)
     for line, closure in rows:
         if closure.resource_id not in resources:
-            raise InputError(f"{path}, line {line}: {closure.resource_id!r} is no vehicle, driver or plug")
+            raise InputError(
+                f"{tables.place(name, line)}: {closure.resource_id!r} is no vehicle, driver or plug"
+            )
     return [closure for _, closure in rows]
 
 
-def _optional_rows(path: Path, model: type[M], zone: tzinfo) -> list[tuple[int, M]]:
-    return _rows(path, model, zone) if path.exists() else []
-
-
 def _identified(
-    path: Path, model: type[M], zone: tzinfo, taken: dict[str, str], more: More | None = None
+    tables: TableSet, name: str, model: type[M], taken: dict[str, str], more: More | None = None
 ) -> list[M]:
-    key, rows = next(iter(model.model_fields)), _rows(path, model, zone, more)
+    key, rows = next(iter(model.model_fields)), _rows(tables, name, model, more)
     for line, row in rows:
         own_id = getattr(row, key)
         if own_id in taken:
-            raise InputError(f"{path}, line {line}: {key} {own_id!r} is already used in {taken[own_id]}")
-        taken[own_id] = f"{path.name}, line {line}"
+            raise InputError(
+                f"{tables.place(name, line)}: {key} {own_id!r} is already used in {taken[own_id]}"
+            )
+        taken[own_id] = f"{tables.label(name)}, line {line}"
     return [row for _, row in rows]
 
 
-def _rows(path: Path, model: type[M], zone: tzinfo, more: More | None = None) -> list[tuple[int, M]]:
-    table, fields = read_table(path), model.model_fields
-    if missing := [
-        name for name, field in fields.items() if field.is_required() and name not in table.columns
-    ]:
-        raise InputError(f"{path}: no column named {', '.join(missing)}")
+def _rows(tables: TableSet, name: str, model: type[M], more: More | None = None) -> list[tuple[int, M]]:
+    if (table := tables.get(name)) is None:
+        return []
+    fields = model.model_fields
+    if missing := [key for key, field in fields.items() if field.is_required() and key not in table.columns]:
+        raise InputError(f"{table.place}: no column named {', '.join(missing)}")
     rows = []
-    for line, cells in table.rows:
+    for index, (line, cells) in enumerate(table.rows):
         values: dict[str, Any] = {}
-        for name, field in fields.items():
-            if not (field.is_required() or cells.get(name)):
+        for key, field in fields.items():
+            if not (field.is_required() or cells.get(key)):
                 continue
             try:
                 if field.annotation is str:
-                    values[name] = cells[name]
+                    values[key] = cells[key]
                 elif field.annotation is AwareDatetime:
-                    values[name] = in_utc(parse_time(cells[name]), zone)
+                    values[key] = tables.moment(name, key, index)
                 else:
-                    values[name] = table.number(cells[name])
+                    values[key] = table.number(cells[key], key)
             except ValueError as error:
-                raise InputError(f"{path}, line {line}: {name}: {error}") from None
+                raise InputError(f"{tables.place(name, line)}: {key}: {error}") from None
         values |= more(values) if more else {}
         try:
             rows.append((line, model.model_validate(values)))
         except ValidationError as error:
-            raise InputError(f"{path}, line {line}: {explain(error)}") from None
+            raise InputError(f"{tables.place(name, line)}: {explain(error)}") from None
     return rows

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from fleetvpp.simulator.script import arrivals
 from fleetvpp.simulator.study import Charging, Counterparty, Grid, Study
 from fleetvpp.simulator.study_markets import GivenRequest, SimulatedMarket
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import NO_HINTS, Hints, read_with_fewest_hints
 from fleetvpp.tables.request_table import read_request
 from fleetvpp.tables.session_log import read_session_log
 
@@ -127,10 +129,14 @@ def carsharing_case(
 
 
 def request_case(
-    sessions_path: Path, request_path: Path, options: StudyOptions, timezone: str | None = None
+    sessions_path: Path,
+    request_path: Path,
+    options: StudyOptions,
+    timezone: str | None = None,
+    hints: Hints = NO_HINTS,
 ) -> Case:
-    log = read_session_log(sessions_path, timezone)
-    rows = read_request(request_path, ZoneInfo(log.timezone))
+    log = read_session_log(sessions_path, timezone, hints)
+    rows = read_with_fewest_hints(partial(read_request, request_path, ZoneInfo(log.timezone)), hints)[0]
     quarters = range(quarter_of(rows[0].time), quarter_of(rows[-1].time) + 1)
     logged = [session for session in log.sessions if session.arrival < quarter_start(quarters.stop)]
     if not any(session.departure > rows[0].time for session in logged):

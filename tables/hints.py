@@ -1,8 +1,12 @@
 """What a user may say about a file to settle what the file leaves open."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeVar
+
+from fleetvpp.tables.errors import InputError
+
+T = TypeVar("T")
 
 # "swapped" undoes an exchange of day and month in every date whose day is 12 or less.
 DateOrder = Literal["dmy", "mdy", "ymd", "swapped"]
@@ -27,3 +31,14 @@ class Hints:
 
 
 NO_HINTS = Hints()
+
+
+def read_with_fewest_hints(read: Callable[[Hints], T], hints: Hints) -> tuple[T, Hints]:
+    """For a command's second file: what was said of the first applies only if this one needs it too."""
+    own = Hints(hints.columns, hints.units)
+    try:
+        return read(own), own
+    except InputError:
+        if (fuller := replace(hints, sheet=None)) == own:
+            raise
+    return read(fuller), fuller

@@ -5,8 +5,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from fleetvpp.tables.csv_table import in_utc, parse_time, read_table
+from fleetvpp.tables.csv_table import in_utc, moment_at, read_table
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.text import warn
+from fleetvpp.tables.times import read_times
 
 STEP = timedelta(minutes=15)
 MOST_KW = 1e9
@@ -18,15 +21,28 @@ class RequestRow(NamedTuple):
     activation_kw: float
 
 
-def read_request(path: Path, zone: tzinfo) -> list[RequestRow]:
+def read_request(path: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> list[RequestRow]:
     """In order of time, without a gap. A missing activation is zero."""
-    table, rows = read_table(path), []
+    table, rows = read_table(path, RequestRow._fields, hints), []
     if missing := [name for name in ("time", "baseline_kw") if name not in table.columns]:
         raise InputError(f"{path}: no column named {', '.join(missing)}")
-    for line, cells in table.rows:
+    notes: list[str] = []
+    try:
+        (times,) = read_times([[cells["time"] for _, cells in table.rows]], hints.date_order, notes)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    warn(path, notes + [f"Times without an offset are in {zone}."] * bool(times.naive.any()))
+    seen = set()
+    for index, (line, cells) in enumerate(table.rows):
         try:
-            powers_kw = table.number(cells["baseline_kw"]), table.number(cells.get("activation_kw") or "0")
-            row = RequestRow(in_utc(parse_time(cells["time"]), zone), *powers_kw)
+            powers_kw = (
+                table.number(cells["baseline_kw"], "baseline_kw"),
+                table.number(text, "activation_kw") if (text := cells.get("activation_kw")) else 0.0,
+            )
+            moment = moment_at(times, index, cells["time"])
+            # The clock repeats an hour in autumn.
+            row = RequestRow(in_utc(moment.replace(fold=moment in seen), zone), *powers_kw)
+            seen.add(moment)
             if row.time.timestamp() % STEP.total_seconds():
                 raise ValueError(f"{cells['time']} is not the start of a quarter-hour")
             if max(map(abs, powers_kw)) > MOST_KW:

@@ -246,12 +246,19 @@ def _best_sheet(path: Path, rows_of: dict[str, Rows], hints: Hints, known: Known
     names = [name for name in rows_of if hints.sheet is None or squeezed(name) == squeezed(hints.sheet)]
     if hints.sheet and not names:
         raise InputError(f"{path}: --sheet: {hints.sheet!r} is not one of {', '.join(map(repr, rows_of))}")
-    sheets = {name: sheet_of_rows(f"{path}, sheet {name!r}", rows_of[name], hints, known) for name in names}
+    sheets = {name: sheet_of_workbook(path, name, rows_of[name], hints, known) for name in names}
     merits = {name: (bool(s.sample), _count(known, s.headers)) for name, s in sheets.items() if s}
     if not merits or (sheet := sheets[best := max(merits, key=merits.__getitem__)]) is None:
         raise InputError(f"{path}: the workbook is empty")
     if others := [name for name in merits if name != best and merits[name][0] and merits[name][1] > 1]:
         sheet.notes.append(f"Sheet {best!r} is read, and not {', '.join(map(repr, others))} (see --sheet).")
-    # A row's last empty cells are not stored, so a remark beside the table is no fault.
-    sheet.headers += [""] * (max((len(cells) for _, cells in sheet.sample), default=0) - len(sheet.headers))
+    return sheet
+
+
+def sheet_of_workbook(path: Path, title: str, rows: Rows, hints: Hints, known: Known) -> Sheet | None:
+    if sheet := sheet_of_rows(f"{path}, sheet {title!r}", rows, hints, known):
+        # Cells cannot slip sideways here, so a remark beside the table is no fault.
+        width = len(sheet.headers)
+        sheet.sample = [(line, cells[:width]) for line, cells in sheet.sample]
+        sheet.rest = ((line, cells[:width]) for line, cells in rows)
     return sheet
