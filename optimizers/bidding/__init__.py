@@ -3,7 +3,7 @@
 from fleetvpp.optimizers.bidding.answer import Answer, Bid, Recourse, clear, purchase_cost
 from fleetvpp.optimizers.bidding.feasibility import Infeasible
 from fleetvpp.optimizers.bidding.problem import Curve, Fleet, Problem, Risk, Scenario
-from fleetvpp.optimizers.bidding.solving import solve
+from fleetvpp.optimizers.bidding.solving import NoBidsFound, solve
 
 __all__ = [
     "Answer",
@@ -11,6 +11,7 @@ __all__ = [
     "Curve",
     "Fleet",
     "Infeasible",
+    "NoBidsFound",
     "Problem",
     "Recourse",
     "Risk",

@@ -34,6 +34,8 @@ class Answer:
     lower_bound: float
     expected_cost: float
     cvar: float
+    # If so, another run may give other bids.
+    stopped_by_clock: bool
     bids: list[Bid]
     scenarios: list[Recourse]
 
@@ -55,7 +57,7 @@ def clear(curve: Curve, bid: Bid) -> tuple[float, float]:
     return awarded, purchase_cost(curve, awarded)
 
 
-def answer_of(model: Model, plan: Plan, lower_bound: float) -> Answer:
+def answer_of(model: Model, plan: Plan, lower_bound: float, stopped_by_clock: bool) -> Answer:
     costs, cleared = model.costs(plan), model.cleared(plan)[0]
     objective = float(model.objective(costs))
     stored = model.stored_mwh(cleared + plan.adjustment_mwh + plan.balancing_mwh, plan.sold_mwh)
@@ -67,6 +69,7 @@ def answer_of(model: Model, plan: Plan, lower_bound: float) -> Answer:
         lower_bound=math.floor(min(lower_bound, objective) * 1000) / 1000,
         expected_cost=float(costs @ model.probability),
         cvar=float(costs @ model.tail_weights(costs)),
+        stopped_by_clock=stopped_by_clock,
         bids=[
             Bid(round(mwh, 10) + 0.0, None if model.is_self_schedule else price)
             for mwh, price in zip(plan.energy_mwh.tolist(), plan.price.tolist(), strict=True)

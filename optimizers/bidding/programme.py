@@ -104,7 +104,9 @@ def add_fleet(
     beta = min(model.beta, MOST_BETA)
     mean_weights = scenarios * (1 - beta) * model.probability
     breach_price = BREACH_PER_PRICE * scenarios * model.price_scale / model.charge_efficiency
-    objective = [*scaled(cost, mean_weights[:, None]), (breach, breach_price)]
+    # Dearer early on, so that a breach shows in the period whose limit calls for it.
+    urgency = np.linspace(2, 1, periods)[:, None, None]
+    objective = [*scaled(cost, mean_weights[:, None]), (breach, breach_price * urgency)]
     tail_rows = None
     if beta:
         threshold, excess = programme.columns((1,), low=-np.inf), programme.columns((scenarios,))

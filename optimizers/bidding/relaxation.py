@@ -28,6 +28,8 @@ class Relaxation(NamedTuple):
     # Per MWh, for each period and scenario: the worth of a purchase, and of more rate.
     purchase_worth: Floats
     rate_worth: Floats
+    breach_mwh: Floats
+    is_infeasible: bool
 
 
 def _hull(curves: Curves) -> tuple[Floats, Floats]:
@@ -121,6 +123,9 @@ def relax(model: Model) -> Relaxation:
         weights=weights / scenarios,
         purchase_worth=np.clip(worth * per_weight, -most, most),
         rate_worth=np.clip(rate_worth * per_weight, 0, most),
+        breach_mwh=values[fleet.breach],
+        # No plan that keeps the limits could cost this much.
+        is_infeasible=bool(bound / scenarios > 2 * model.price_scale * model.rate_mwh.sum() + 1e-6),
     )
 
 

@@ -1,21 +1,115 @@
-"""The default solver: rounds the relaxation's blends, descends from there, and polishes the best."""
+"""The default solver: rounds the relaxation's blends to bids, descends from there, and makes the result exact.
+
+It repeats that from other roundings and from disturbed copies of the best bids, on grids of varying step.
+"""
+
+from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 
+from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.bidding.budget import Budget
 from fleetvpp.optimizers.bidding.descent import Descent
+from fleetvpp.optimizers.bidding.feasibility import corridor_mwh
 from fleetvpp.optimizers.bidding.lattice import Lattice
 from fleetvpp.optimizers.bidding.model import Model, Plan
 from fleetvpp.optimizers.bidding.polish import polish
 from fleetvpp.optimizers.bidding.relaxation import Relaxation
 
+# States times moves of one period and scenario.
+GRID_CELLS = 12_000
+MOST_UNITS = 64
+MOST_SWEEPS = 4
+TRIES_PER_GRID = 4
+CLOSE_ENOUGH = 1e-6
 
-def search(model: Model, relaxation: Relaxation, seed: int) -> Plan | None:
-    periods = model.shape[0]
-    descent = Descent(Lattice(model, relaxation, (model.rate_mwh.max() or 1) / 32))
-    descent.guide = relaxation.weights
-    energy, price = np.array([blend[blend[:, 2].argmax(), :2] for blend in relaxation.blends]).T
-    descent.start_from(energy, price)
-    for period in [*range(periods), *range(periods)[::-1]] * 2:
-        descent.improve(period)
-    widest = Plan(model.most_bid_mwh, model.top_price, *(m.depth_mwh for m in model.later_markets), energy)
-    return polish(model, descent.plan()) or polish(model, widest)
+
+def _usual_tries(model: Model) -> float:
+    return float(np.clip(4500 / (model.shape[0] * (model.shape[1] + 3)), 6, 40))
+
+
+def _unit_mwh(model: Model) -> float:
+    """The finest step that keeps to GRID_CELLS."""
+    low, high = corridor_mwh(model)
+    rate, span = model.rate_mwh.max() or 1.0, (high - low).max() / model.charge_efficiency
+    moves = np.mean(model.rate_mwh + model.most_sold_mwh.max(axis=1))
+    return float(max(np.sqrt(span * moves / GRID_CELLS), rate / MOST_UNITS, span / GRID_CELLS))
+
+
+class _Search:
+    def __init__(self, model: Model, relaxation: Relaxation, seed: int) -> None:
+        self.model, self.relaxation, self.random = model, relaxation, np.random.default_rng(seed)
+        self.best: Plan | None = None
+        self.objective = np.inf
+
+    def offer(self, rough: Plan) -> None:
+        if plan := polish(self.model, rough):
+            objective = self.model.objective(self.model.costs(plan))
+            if objective < self.objective:
+                self.best, self.objective = plan, objective
+
+    def rounding(self, is_random: bool) -> Floats:
+        """For each period the energy and price of one bid of its blend."""
+        bids = []
+        for blend in self.relaxation.blends:
+            share = blend[:, 2] / blend[:, 2].sum()
+            energy, price, _ = blend[self.random.choice(len(blend), p=share) if is_random else share.argmax()]
+            is_mean = self.random.random() < 0.5 or not is_random
+            bids.append((blend[:, 0] @ share if is_mean else energy, price))
+        return np.array(bids).T
+
+    def disturbed(self, best: Plan) -> tuple[Floats, list[int]]:
+        """The best bids with a few of them changed, and which."""
+        bids, periods = np.array([best.energy_mwh, best.price]), self.model.shape[0]
+        changed = self.random.choice(
+            periods, min(periods, 1 + self.random.poisson(periods / 12 + 0.5)), False
+        )
+        bids[:, changed] = self.rounding(True)[:, changed]
+        for period in changed[self.random.random(len(changed)) < 0.5]:
+            bids[0, period] = self.random.choice(np.append(self.model.day_ahead.upto_mwh[period], 0))
+            if not self.model.is_self_schedule:
+                bids[1, period] = self.random.choice(self.model.day_ahead.price[period].ravel())
+        bids[0] = np.minimum(bids[0], self.model.most_bid_mwh)
+        return bids, changed.tolist()
+
+    def grids(self) -> Iterator[Descent]:
+        rate, finest = self.model.rate_mwh.max() or 1.0, _unit_mwh(self.model)
+        while True:
+            unit_mwh = rate / np.ceil(rate / finest * self.random.uniform(0.75, 1.1))
+            descent = Descent(Lattice(self.model, self.relaxation, unit_mwh))
+            descent.guide = self.relaxation.weights
+            for _ in range(TRIES_PER_GRID):
+                yield descent
+
+    def attempt(self, descent: Descent, number: int) -> None:
+        periods = list(range(self.model.shape[0]))
+        held: list[int] = []
+        if self.best and number % 2:
+            bids, held = self.disturbed(self.best)
+        else:
+            bids = self.rounding(is_random=number > 0)
+        descent.start_from(*bids)
+        if self.random.random() < 0.5:
+            periods.reverse()
+        for sweep in range(MOST_SWEEPS):
+            changes = sum(descent.improve(period) for period in periods if sweep or period not in held)
+            if sweep and not changes:
+                break
+            periods.reverse()
+        self.offer(descent.plan())
+
+
+def search(model: Model, relaxation: Relaxation, budget: Budget, seed: int) -> Plan | None:
+    state = _Search(model, relaxation, seed)
+    for number, descent in zip(count(), state.grids()):
+        state.attempt(descent, number)
+        if not state.best:
+            # With every purchase on its last step, any amounts will do.
+            widest = [curves.depth_mwh for curves in model.later_markets]
+            for energy in (model.day_ahead.depth_mwh.min(axis=1), model.most_bid_mwh):
+                state.offer(Plan(energy, model.top_price, *widest, model.most_sold_mwh))
+        is_proven = state.objective - relaxation.lower_bound <= CLOSE_ENOUGH * abs(relaxation.lower_bound)
+        if is_proven or not budget.allows(number + 1, _usual_tries(model)):
+            break
+    return state.best
