@@ -7,7 +7,7 @@ from bisect import bisect
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -200,20 +200,27 @@ def _envelope_difference(before: Message[Any], after: Message[Any]) -> Differenc
     return None
 
 
+def count_turns(recording: Recording) -> int:
+    return sum(line.startswith(TURN_LINE) for _, _, file in opened_segments(recording.path) for line in file)
+
+
 def replay_live(
     recording: Recording,
     changed: Setup | None = None,
-    until: datetime | None = None,
-    on_turn: Callable[[TurnRecord], None] = lambda _: None,
+    days: int | None = None,
+    on_turn: Callable[[], None] = lambda: None,
 ) -> LiveReplay:
     """Stops at the first decision that differs. With `changed`, the agents are built from that setup."""
     replayer = _Replayer(recording.path.parent, changed)
+    until: datetime | None = None
     for number, path, file in opened_segments(recording.path):
         segment = _Segment(path, file)
         replayer.result.releases.add(segment.header.release)
         for line, turn, written in segment.turns():
+            on_turn()
+            if days and until is None:
+                until = turn.turn.time + timedelta(days)
             if until is None or turn.turn.time < until:
-                on_turn(turn.turn)
                 replayer.take(segment, number == 1, line, turn, written)
             if replayer.result.difference:
                 return replayer.result
