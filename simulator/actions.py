@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 
+from fleetvpp.agents.minute_grid import next_whole_minute
 from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.protocol.messages.actions import Action, TimedAction
 from fleetvpp.protocol.messages.chargers import Booking, Bookings
@@ -22,6 +23,11 @@ def schedule(action: Action, now: datetime, setup: Setup, changes: Mapping[str, 
     if setup.ends_at and time >= setup.ends_at:
         raise ValueError("the scenario is over")
     _check(action, setup, changes)
+    action = action.model_copy(deep=True)
+    # The operator saw an earlier time. No plan can change before the next whole minute, so none is judged.
+    for cap in action.restrictions.imposed if action.restrictions else ():
+        if cap.start < next_whole_minute(time) < cap.end:
+            cap.start = next_whole_minute(time)
     return TimedAction(time=time, action=action)
 
 

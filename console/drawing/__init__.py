@@ -1,0 +1,1 @@
+"""HTML and SVG for the console, the report and the commands that draw their results."""

@@ -1,0 +1,1 @@
+"""The console's pages, rendered from its views."""

@@ -1,0 +1,87 @@
+"""The hierarchy, and each prioritiser's fitness curve."""
+
+from fleetvpp.console.drawing.axes import count_axis
+from fleetvpp.console.drawing.charts import PALETTE, Series, chart
+from fleetvpp.console.drawing.markup import Html, card, number, tag
+from fleetvpp.console.pages.frame import page
+from fleetvpp.console.pages.parts import heading, pill, when
+from fleetvpp.console.views.agents import AgentView, agents
+from fleetvpp.console.views.moment import Moment
+from fleetvpp.console.wording import counted
+from fleetvpp.protocol.scenario import EVPP
+
+DUTIES = {
+    "evpp": "EVPP: shares out the grid's restrictions",
+    "dvpp": "DVPP: feeders and public plugs",
+    "rvpp": "RVPP: contracts and tariffs",
+    "sbvpp": "SBVPP: a company's vehicles and chargers",
+    "aggregator": "Trades, and times the sessions",
+    "gateway": "Speaks to real chargers",
+    "simulator": "Plays vehicles, chargers and the market",
+    "recorder": "Records every message",
+    "community": "Clears and settles the local market",
+}
+ALGORITHMS = {"ga": "GA", "gaec": "GAEC", "pso": "PSO", "habc": "h-ABC", "abc": "ABC"}
+
+
+def agents_page(moment: Moment) -> Html:
+    views = agents(moment)
+
+    def branch(agent: AgentView) -> Html:
+        below = [branch(other) for other in views if other.parent == agent.name]
+        return tag("li", _agent(moment, agent), tag("ul", below) if below else None)
+
+    tops = [agent for agent in views if agent.parent is None]
+    curves = [_curves(moment, agent) for agent in views if agent.searches]
+    return page(
+        moment,
+        "Agents",
+        "/agents",
+        heading("Agents"),
+        card("The hierarchy", tag("ul.tree", (branch(agent) for agent in tops if agent.name == EVPP))),
+        card("Beside it", tag("ul.tree", (branch(agent) for agent in tops if agent.name != EVPP))),
+        tag("div.columns", curves or card("Fitness", tag("p.empty", "No prioritiser has searched yet."))),
+    )
+
+
+def _agent(moment: Moment, agent: AgentView) -> Html:
+    facts = [f"silent since {when(moment, agent.silent_since)}"] if agent.silent_since else []
+    facts += [f"last turn {when(moment, agent.last_turn)}"] if agent.last_turn else []
+    facts += [f"{counted(agent.turns, 'turn')}, the longest {number(agent.longest_turn_s, 2, 's')}"] * bool(
+        agent.turns
+    )
+    facts += [counted(agent.restarts, "restart")] * bool(agent.restarts)
+    facts += [f"{counted(agent.set_aside, 'message')} set aside"] * bool(agent.set_aside)
+    algorithm = agent.algorithm and tag("span.pill.calm", ALGORITHMS.get(agent.algorithm, agent.algorithm))
+    return tag(
+        "div.agent",
+        tag("p", tag("b", agent.name), " ", algorithm, tag("span.note", DUTIES.get(agent.role, agent.role))),
+        tag("p.note", " · ".join(facts)),
+        pill(agent.health),
+    )
+
+
+def _curves(moment: Moment, agent: AgentView) -> Html:
+    latest, longest = agent.searches[0], max(2, *(len(search.best_fitness) for search in agent.searches))
+    series = [
+        Series(
+            f"{when(moment, search.time)}, {counted(search.requests, 'request')}",
+            [*search.best_fitness, *[None] * (longest - len(search.best_fitness))],
+            colour,
+            "curve",
+        )
+        for search, colour in zip(agent.searches, PALETTE, strict=False)
+    ]
+    axis = count_axis(0, longest - 1, "Generation")
+    return card(
+        f"Fitness at {agent.name}",
+        chart(
+            f"The searches of {agent.name}",
+            "best fitness, at most 1",
+            axis,
+            series,
+            height=130,
+            from_zero=False,
+        ),
+        note=f"{ALGORITHMS[latest.algorithm]} orders {latest.decision}.",
+    )

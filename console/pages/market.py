@@ -1,0 +1,138 @@
+"""Bids, reserve and settlement, and an energy community's day."""
+
+from datetime import date
+
+from fleetvpp.console.drawing.charts import Series, chart
+from fleetvpp.console.drawing.community import statements_table
+from fleetvpp.console.drawing.markup import Content, Html, card, figures, number, table, tag
+from fleetvpp.console.pages.frame import page
+from fleetvpp.console.pages.parts import day_axis, day_picker, heading, now_mark
+from fleetvpp.console.views.moment import Moment
+from fleetvpp.console.views.power import MarketDay, community_day, market_day
+from fleetvpp.protocol.messages.market import Settlement
+
+SHOWN_DAYS = 31
+
+
+def request_chart(moment: Moment, market: MarketDay) -> Html:
+    series = [
+        Series("Metered", market.metered_kw, "amber", "area"),
+        Series("Bought a day ahead", market.baseline_kw, "grey", "dashed"),
+        Series("Requested, with reserve", market.requested_kw, "ink"),
+    ]
+    axis = day_axis(moment, market.day)
+    return chart("Requested and metered power", "kW", axis, series, mark=now_mark(moment))
+
+
+def _total(account: Settlement) -> float:
+    return account.energy_cost + account.imbalance_cost - account.reserve_revenue
+
+
+def market_page(moment: Moment, day: date | None) -> Html:
+    market = market_day(moment, day)
+    axis, mark, account = day_axis(moment, market.day), now_mark(moment), market.so_far
+    reserve = [
+        Series("Offered: draw more", market.offered_down_kw, "teal", "fill"),
+        Series("Offered: draw less", [kw and -kw for kw in market.offered_up_kw], "violet", "fill"),
+        Series("Called", market.activation_kw, "ink", "area"),
+    ]
+    bid = [Series("Bid", market.bid_kw, "blue"), Series("Awarded", market.baseline_kw, "blue", "fill")]
+    prices = [Series("Day-ahead price", market.price_per_mwh, "violet")]
+    rows = [
+        (
+            f"{each.day.day} {each.day:%b %Y}",
+            *(number(kwh, 0) for kwh in (each.energy_kwh, each.imbalance_kwh, each.activated_kwh)),
+            *(
+                number(x, 2)
+                for x in (each.energy_cost, each.imbalance_cost, each.reserve_revenue, _total(each))
+            ),
+        )
+        for each in market.settlements[:SHOWN_DAYS]
+    ]
+    headings = (
+        "Energy, kWh",
+        "Imbalance, kWh",
+        "Reserve, kWh",
+        "Energy cost",
+        "Imbalance fees",
+        "Reserve revenue",
+        "Total cost",
+    )
+    return page(
+        moment,
+        "Market",
+        "/market",
+        heading("Market", day_picker(moment, "/market", market.day)),
+        figures(
+            (
+                "Bought a day ahead",
+                number(market.bought_kwh, 0, "kWh"),
+                f"{number(account.energy_kwh, 0, 'kWh')} metered so far",
+            ),
+            (
+                "Imbalance",
+                number(account.imbalance_kwh, 0, "kWh"),
+                f"fees of {number(account.imbalance_cost, 2)}",
+            ),
+            (
+                "Reserve called",
+                number(account.activated_kwh, 0, "kWh"),
+                f"earning {number(account.reserve_revenue, 2)}",
+            ),
+            ("Cost so far", number(_total(account), 2), "in the prices' currency"),
+        ),
+        card(
+            "Requested and metered",
+            request_chart(moment, market),
+            note=f"The aggregator times the sessions of {', '.join(moment.scenario.market_companies)} to follow the request.",
+        ),
+        card("Reserve", chart("Reserve offered and called", "kW", axis, reserve, height=160, mark=mark)),
+        tag(
+            "div.columns",
+            card("Day-ahead bid", chart("Bid and award", "kW", axis, bid, height=130, mark=mark)),
+            card("Price", chart("Day-ahead price", "per MWh", axis, prices, height=130, mark=mark)),
+        ),
+        card(
+            "Settlement",
+            table(["Day", *(f"#{h}" for h in headings)], rows, "A day is settled once it has ended."),
+        ),
+    )
+
+
+def community_page(moment: Moment, day: date | None) -> Html:
+    community = community_day(moment, day)
+    axis, mark, settlement = day_axis(moment, community.day), now_mark(moment), community.settlement
+    content: list[Content] = [card("Clearing", tag("p.empty", "This day has not been cleared."))]
+    if clearing := community.clearing:
+        load = chart("Net load", "kW", axis, [Series("Net load", clearing.net_kw, "teal", "area")], mark=mark)
+        prices = [Series("Community price", clearing.prices_per_kwh, "violet")]
+        content = [
+            figures(
+                (
+                    "Planned cost",
+                    number(clearing.total_cost, 2),
+                    f"{number(clearing.standalone_cost, 2)} if each acted alone",
+                ),
+                ("Each member's gain", number(clearing.gain_percent, 1, "%"), "on its cost alone"),
+                (
+                    "Planned peak",
+                    number(clearing.peak_kw, 1, "kW"),
+                    settlement and f"{number(settlement.peak_kw, 1, 'kW')} metered",
+                ),
+                ("Reserve held", number(clearing.reserve_kw, 1, "kW"), "upward and downward"),
+            ),
+            tag(
+                "div.columns",
+                card("Planned load", load),
+                card("Price", chart("Price", "per kWh", axis, prices, mark=mark)),
+            ),
+            card("Left out", table(("Member", "Reason"), clearing.left_out.items()))
+            if clearing.left_out
+            else None,
+        ]
+    statements = card("Statements", tag("p.empty", "A day is settled from the meters once it has ended."))
+    if settlement:
+        note = f"{number(settlement.total_cents / 100, 2)} in all, revision {settlement.revision}. What a member earns is negative."
+        statements = card("Statements", statements_table(settlement), note=note)
+    top = heading("Community", day_picker(moment, "/community", community.day))
+    return page(moment, "Community", "/community", top, content, statements)

@@ -1,0 +1,1 @@
+"""The plant as its recording tells it, within bounded memory."""

@@ -1,0 +1,64 @@
+"""Restrictions, each grid point's share of them, and what it drew."""
+
+from collections import defaultdict
+from datetime import datetime
+
+from fleetvpp.protocol.base import PowerLimit
+from fleetvpp.protocol.envelope import Header
+from fleetvpp.protocol.messages.devices import IntervalReading
+from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restrictions
+from fleetvpp.protocol.quarters import energy_by_quarter, quarter_of, quarters_touched
+from fleetvpp.protocol.scenario import EVPP, Scenario
+
+
+class Grid:
+    def __init__(self, scenario: Scenario) -> None:
+        self.capacity_kw = scenario.grid_limits_kw
+        self.restrictions: dict[str, tuple[Restriction, Header]] = {}
+        # By grid point, then by quarter-hour
+        self.metered_kwh: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+        self.share_kw: dict[str, dict[int, float]] = defaultdict(dict)
+        # By grid point, then by sender: the messages that brought its share down the hierarchy.
+        self.shared: dict[str, dict[str, Header]] = defaultdict(dict)
+
+    def take_restrictions(self, header: Header, orders: Restrictions) -> None:
+        self.restrictions |= {cap.restriction_id: (cap, header) for cap in orders.imposed}
+        for restriction_id in orders.lifted:
+            if known := self.restrictions.pop(restriction_id, None):
+                cap, imposed = known
+                if cap.start < header.timestamp:
+                    ended = cap.model_copy(update={"end": min(cap.end, header.timestamp)})
+                    self.restrictions[restriction_id] = ended, imposed
+
+    def take_limits(self, header: Header, shares: GridLimits) -> None:
+        for point, limits in shares.limits.items():
+            if header.source == EVPP:
+                self._replace_shares(point, limits, quarter_of(header.timestamp))
+            if header.source == EVPP or header.destination == point:
+                self.shared[point][header.source] = header
+
+    def _replace_shares(self, point: str, limits: list[PowerLimit], first: int) -> None:
+        shares = self.share_kw[point] = {q: kw for q, kw in self.share_kw[point].items() if q < first}
+        for limit in limits:
+            shares |= dict.fromkeys(quarters_touched(limit.start, limit.end), limit.limit_kw)
+
+    def take_reading(self, point: str, reading: IntervalReading) -> None:
+        for quarter, kwh in energy_by_quarter(reading.start, reading.end, reading.power_kw):
+            self.metered_kwh[point][quarter] += kwh
+
+    def limit_kw(self, point: str, quarter: int) -> float:
+        capacity_kw = self.capacity_kw.get(point, float("inf"))
+        return min(capacity_kw, self.share_kw[point].get(quarter, capacity_kw))
+
+    def tightest(self, quarter: int) -> tuple[Restriction, Header] | None:
+        """A restriction applies to every quarter-hour that it touches."""
+        in_force = (
+            x for x in self.restrictions.values() if quarter in quarters_touched(x[0].start, x[0].end)
+        )
+        return min(in_force, key=lambda x: x[0].limit_kw, default=None)
+
+    def forget(self, before: datetime) -> None:
+        self.restrictions = {key: x for key, x in self.restrictions.items() if x[0].end > before}
+        for by_quarter in (*self.metered_kwh.values(), *self.share_kw.values()):
+            for quarter in [quarter for quarter in by_quarter if quarter < quarter_of(before)]:
+                del by_quarter[quarter]

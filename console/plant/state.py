@@ -1,0 +1,213 @@
+"""Takes a recording's entries one by one, and keeps the last two weeks."""
+
+from collections import defaultdict, deque
+from datetime import date, datetime
+from typing import Any
+
+from fleetvpp.agents.aggregator.position import Position
+from fleetvpp.agents.recorder.recording import Entry
+from fleetvpp.console.plant.agents import Agent
+from fleetvpp.console.plant.charging import Charging, Key
+from fleetvpp.console.plant.depot import DepotDiary
+from fleetvpp.console.plant.grid import Grid
+from fleetvpp.console.plant.news import news_of
+from fleetvpp.protocol.envelope import Header, Message
+from fleetvpp.protocol.messages.actions import ClockPace
+from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow, ChargerStates, RefusedChargers
+from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot, Tariffs
+from fleetvpp.protocol.messages.community import CommunityClearing, CommunitySettlement
+from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions
+from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
+from fleetvpp.protocol.messages.market import (
+    Activation,
+    EnergyBid,
+    ReserveBid,
+    ReserveBidPoint,
+    Schedule,
+    Settlement,
+)
+from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan, Prioritisation, VehicleReports
+from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
+from fleetvpp.protocol.quarters import DAY, quarter_of
+from fleetvpp.protocol.scenario import AGGREGATOR, RECORDER
+from fleetvpp.protocol.setup import Setup
+
+KEPT = 14 * DAY
+KEPT_ACCOUNTS = 400 * DAY
+KEPT_NEWS = 200
+KEPT_REFUSED_CHARGERS = 100
+
+
+class Market:
+    def __init__(self) -> None:
+        self.position = Position()
+        self.bids: dict[date, EnergyBid] = {}
+        self.schedules: dict[date, Header] = {}
+        self.offers: dict[int, ReserveBidPoint] = {}  # by quarter-hour
+        self.calls: dict[int, Header] = {}
+        self.dispatches: dict[str, tuple[DERGroupDispatches, Header]] = {}  # Each company's last.
+        self.settlements: dict[date, Settlement] = {}
+
+
+class Plant:
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.scenario = setup, setup.scenario
+        self.entries = 0
+        self.time: datetime | None = None  # Of the latest turn.
+        self.pace = ClockPace()
+        self.agents: dict[str, Agent] = defaultdict(Agent)
+        self.charging = Charging(setup)
+        self.grid = Grid(self.scenario)
+        self.market = Market()
+        self.depots = {name: DepotDiary(depot) for name, depot in setup.depots.items()}
+        self.tariffs: dict[str, tuple[Tariffs, Header]] = {}  # by company
+        self.requested_for: dict[
+            Key, tuple[str, Header]
+        ] = {}  # The vehicle of each request for a public plug.
+        self.slots: dict[Key, tuple[Slot | Refusal, Header]] = {}  # by requester and request
+        self.refused_chargers: dict[str, tuple[datetime, str]] = {}
+        self.clearings: dict[date, CommunityClearing] = {}
+        self.statements: dict[date, CommunitySettlement] = {}
+        self.news: deque[tuple[datetime, str]] = deque(maxlen=KEPT_NEWS)
+        self._market_companies = set(self.scenario.market_companies)
+        self._forgot_at: datetime | None = None
+
+    def take(self, entry: Entry) -> None:
+        self.entries += 1
+        if isinstance(entry, TurnRecord):
+            self.time = max(entry.time, self.time or entry.time)
+            self.agents[entry.agent].take_turn(entry)
+            if self._forgot_at is None or self.time >= self._forgot_at + DAY:
+                self._forget(self.time)
+            return
+        header = entry.header
+        if header.sequence and header.destination != RECORDER:
+            self.agents[header.destination].expect(header)
+        self.news += ((header.timestamp, text) for text in news_of(entry, self.scenario))
+        for take in (self._take_charging, self._take_market, self._take_plans, self._take_notes):
+            take(entry)
+
+    def _take_charging(self, message: Message[Any]) -> None:
+        header, payload, charging = message.header, message.payload, self.charging
+        match payload:
+            case EndDeviceEvents():
+                for event in payload.events:
+                    charging.take_event(header, event)
+            # What a company passes on to the aggregator has been counted already.
+            case MeterReadings() if header.destination != AGGREGATOR:
+                for reading in payload.readings:
+                    self.grid.take_reading(charging.take_reading(header.destination, reading).site, reading)
+                if header.destination in self._market_companies:
+                    self.market.position.take_readings(payload)
+            case EndDeviceControls():
+                for control in payload.controls:
+                    charging.take_control(header, control)
+            case FlexibleSessions():
+                for needs, is_guess in ((payload.opened, False), (payload.guessed, True)):
+                    for need in needs:
+                        charging.take_need(header.source, need, is_guess)
+            case Bookings():
+                for booking in payload.bookings:
+                    charging.take_booking(header, booking)
+            case ChargeNow():
+                for charger_id in payload.charger_ids:
+                    if (charger := charging.chargers.get((header.destination, charger_id))) and charger.stay:
+                        charger.stay.hurried = header
+            case ChargerStates() if payload.site in self.grid.capacity_kw:
+                for state in payload.chargers:
+                    charger = charging.charger(self.scenario.owner_of(payload.site), state.charger_id)
+                    charger.state, charger.stated = state, header
+
+    def _take_market(self, message: Message[Any]) -> None:
+        header, payload, market = message.header, message.payload, self.market
+        match payload:
+            case EnergyBid():
+                market.bids[payload.day] = payload
+            case Schedule():
+                market.position.take_schedule(payload)
+                market.schedules[payload.day] = header
+            case ReserveBid():
+                market.offers |= {quarter_of(point.time): point for point in payload.points}
+            case Activation():
+                market.position.take_activation(payload)
+                market.calls[quarter_of(payload.time)] = header
+            case DERGroupDispatches():
+                market.dispatches[header.destination] = payload, header
+            case Settlement():
+                market.settlements[payload.day] = payload
+            case CommunityClearing():
+                self.clearings[payload.day] = payload
+            case CommunitySettlement() if (
+                payload.revision >= self.statements.get(payload.day, payload).revision
+            ):
+                self.statements[payload.day] = payload
+
+    def _take_plans(self, message: Message[Any]) -> None:
+        header, payload = message.header, message.payload
+        source, destination = header.source, header.destination
+        match payload:
+            case Restrictions():
+                self.grid.take_restrictions(header, payload)
+            case GridLimits():
+                self.grid.take_limits(header, payload)
+            case DepotPlan() if source in self.depots:
+                self.depots[source].take_plan(header, payload)
+            case DepotChanges() if destination in self.depots:
+                self.depots[destination].take_changes(header, payload)
+            case VehicleReports() if destination in self.depots:
+                for report in payload.reports:
+                    self.depots[destination].take_report(report)
+            case Tariffs():
+                self.tariffs[destination] = payload, header
+            case ChargingRequests():
+                # A private EV's request is its retailer's, which may refuse it without asking a DVPP.
+                holder = destination if destination in self.scenario.rvpp else source
+                self.requested_for |= {
+                    (holder, r.request_id): (r.vehicle_id, header) for r in payload.requests
+                }
+                for request_id in payload.withdrawn:
+                    self.requested_for.pop((holder, request_id), None)
+                    self.slots.pop((holder, request_id), None)
+            case ChargingSlots():
+                holder = source if source in self.scenario.rvpp else destination
+                self.slots |= {(holder, slot.request.request_id): (slot, header) for slot in payload.slots}
+                self.slots |= {
+                    (holder, refusal.request_id): (refusal, header) for refusal in payload.refusals
+                }
+
+    def _take_notes(self, message: Message[Any]) -> None:
+        source, time, payload = message.header.source, message.header.timestamp, message.payload
+        match payload:
+            case Prioritisation():
+                self.agents[source].searches.append((time, payload))
+            case SetAside():
+                self.agents[source].set_aside += 1
+                self.agents[source].last_set_aside = time, payload.reason
+            case Silence() if payload.ended:
+                self.agents[payload.peer].missed_by.pop(source, None)
+            case Silence():
+                self.agents[payload.peer].missed_by[source] = payload.since
+            case RefusedChargers():
+                refused = self.refused_chargers | {key: (time, why) for key, why in payload.reasons.items()}
+                self.refused_chargers = dict(list(refused.items())[-KEPT_REFUSED_CHARGERS:])
+            case ClockPace():
+                self.pace = payload
+
+    def _forget(self, now: datetime) -> None:
+        self._forgot_at, before, market = now, now - KEPT, self.market
+        for part in (self.grid, *self.depots.values()):
+            part.forget(before)
+        market.position.forget(quarter_of(before))
+        for by_quarter in (market.offers, market.calls):
+            _drop_before(by_quarter, quarter_of(before))
+        for by_day in (market.bids, market.schedules, self.clearings, self.statements):
+            _drop_before(by_day, before.date())
+        _drop_before(market.settlements, (now - KEPT_ACCOUNTS).date())
+        self.requested_for = {key: x for key, x in self.requested_for.items() if x[1].timestamp > before}
+        self.slots = {key: x for key, x in self.slots.items() if x[1].timestamp > before}
+
+
+def _drop_before(by_time: dict[Any, Any], first: int | date) -> None:
+    for key in [key for key in by_time if key < first]:
+        del by_time[key]

@@ -1,0 +1,90 @@
+"""The hierarchy, with each agent's health, algorithm and latest searches."""
+
+from datetime import datetime, timedelta
+from typing import Literal
+
+from pydantic import Field
+
+from fleetvpp.console.plant.agents import Agent
+from fleetvpp.console.views.moment import Moment
+from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.messages.planning import Prioritisation
+from fleetvpp.protocol.scenario import AGGREGATOR, EVPP, RECORDER, Scenario
+
+# On the wall clock. A first solve compiles, which may take a minute.
+MAIL_WAIT = timedelta(minutes=2)
+# The aggregator takes a turn each quarter-hour, so a recording is never still for longer.
+RECORDING_WAIT = timedelta(minutes=20)
+
+
+class Search(Prioritisation):
+    """One run of a prioritiser."""
+
+    time: datetime
+
+
+class AgentView(Model):
+    name: str
+    role: str
+    parent: str | None
+    algorithm: str | None
+    health: Literal["starting", "working", "silent", "ended"]
+    silent_since: datetime | None
+    last_turn: datetime | None
+    turns: int
+    longest_turn_s: float
+    restarts: int = Field(description="How often its process id changed.")
+    set_aside: int = Field(description="Messages that it did not act on.")
+    searches: list[Search] = Field(description="The last few, the latest first.")
+
+
+def silent_since(moment: Moment, name: str) -> datetime | None:
+    """It has left mail unread, or an agent below it says that it does not answer."""
+    plant, live = moment.plant, moment.scenario.clock == "wall"
+    if moment.phase in ("finished", "stopped"):
+        return None
+    if name == RECORDER:
+        return plant.time if live and plant.time and moment.now > plant.time + RECORDING_WAIT else None
+    agent = plant.agents.get(name, Agent())
+    times = list(agent.missed_by.values())
+    if agent.unread_since and (plant.time or moment.now) > agent.unread_since and not live:
+        times.append(agent.unread_since)
+    if agent.unread_since and live and moment.now > agent.unread_since + MAIL_WAIT:
+        times.append(agent.unread_since)
+    return min(times, default=None)
+
+
+def _place(scenario: Scenario, name: str) -> tuple[str | None, str | None]:
+    """Its parent, and its algorithm."""
+    if company := scenario.sbvpp.get(name):
+        return scenario.dvpp_of(company.feeder), company.prioritiser if company.depot else None
+    if level := scenario.dvpp.get(name) or scenario.rvpp.get(name):
+        return EVPP, level.prioritiser
+    algorithms: dict[str, str] = {EVPP: scenario.evpp.prioritiser, AGGREGATOR: scenario.aggregator.solver}
+    return None, algorithms.get(name)
+
+
+def agents(moment: Moment) -> list[AgentView]:
+    views = []
+    for name, role in moment.scenario.roles.items():
+        agent, since = moment.plant.agents.get(name, Agent()), silent_since(moment, name)
+        last = moment.plant.time if name == RECORDER else agent.last_turn.time if agent.last_turn else None
+        parent, algorithm = _place(moment.scenario, name)
+        is_over = moment.phase in ("finished", "stopped")
+        views.append(
+            AgentView(
+                name=name,
+                role=role,
+                parent=parent,
+                algorithm=algorithm,
+                health="ended" if is_over else "silent" if since else "working" if last else "starting",
+                silent_since=moment.local(since) if since else None,
+                last_turn=moment.local(last) if last else None,
+                turns=agent.turns,
+                longest_turn_s=agent.longest_turn_s,
+                restarts=agent.restarts,
+                set_aside=agent.set_aside,
+                searches=[Search(time=moment.local(t), **dict(run)) for t, run in reversed(agent.searches)],
+            )
+        )
+    return views

@@ -1,0 +1,135 @@
+"""Answers "why is this car not charging?" for a charger, a vehicle, a session or a route."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from difflib import get_close_matches
+from typing import Literal
+
+from pydantic import Field
+
+from fleetvpp.console.views.causes import Cause, Finding, Step
+from fleetvpp.console.views.chargers import ChargerView, charger_view
+from fleetvpp.console.views.moment import Flow, Moment, NotFoundError
+from fleetvpp.console.views.why_plan import closure_finding, route_finding, slot_finding, vehicle_finding
+from fleetvpp.console.views.why_session import device_finding, past_finding, session_finding
+from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.messages.charging_slots import Slot
+
+Kind = Literal["charger", "vehicle", "session", "route"]
+Match = tuple[Kind, str, Finding, Flow | None]  # With its owner, and the charger that it is at.
+
+
+class Explanation(Model):
+    subject: str
+    kind: Kind
+    owner: str
+    time: datetime
+    is_charging: bool
+    cause: Cause
+    answer: str
+    steps: list[Step] = Field(description="The messages that led to it, in order of time.")
+    charger: ChargerView | None
+
+
+def explain(moment: Moment, subject: str, owner: str | None = None) -> list[Explanation]:
+    """One for each owner that uses the id, which may be written OWNER/ID."""
+    matches = [match for match in _matches(moment, subject) if owner in (None, match[1])]
+    if not matches and owner is None and "/" in subject:
+        prefix, _, rest = subject.partition("/")
+        matches = [match for match in _matches(moment, rest) if match[1] == prefix]
+    if not matches:
+        near = get_close_matches(subject, _known_ids(moment), n=3, cutoff=0.7)
+        hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+        when = moment.clock(moment.now)
+        raise NotFoundError(f"No charger, vehicle, session or route is known as {subject!r} at {when}.{hint}")
+    first_of_each = {match[1]: match for match in reversed(matches)}
+    return [
+        Explanation(
+            subject=subject,
+            kind=kind,
+            owner=name,
+            time=moment.local(moment.now),
+            is_charging=finding.is_charging,
+            cause=finding.cause,
+            answer=finding.answer,
+            steps=sorted(finding.steps, key=lambda step: step.time.timestamp()),
+            charger=charger_view(moment, flow) if flow else None,
+        )
+        for name, (kind, _, finding, flow) in sorted(first_of_each.items())
+    ]
+
+
+def _matches(moment: Moment, subject: str) -> Iterator[Match]:
+    plant = moment.plant
+    for (owner, charger_id), flow in moment.flows.items():
+        stay = flow.charger.stay
+        if subject == charger_id:
+            yield "charger", owner, _at_charger(moment, flow), flow
+        elif stay and subject in (stay.session_id, stay.vehicle_id):
+            yield (
+                "session" if subject == stay.session_id else "vehicle",
+                owner,
+                _at_charger(moment, flow),
+                flow,
+            )
+    is_plugged = any(stay.vehicle_id == subject for stay in plant.charging.stays.values())
+    is_known = is_plugged
+    for company, diary in plant.depots.items():
+        if any(vehicle.vehicle_id == subject for vehicle in diary.depot.vehicles) and not is_plugged:
+            is_known = True
+            yield "vehicle", company, vehicle_finding(moment, company, subject), None
+        if any(route.route_id == subject for route in diary.depot.routes):
+            yield "route", company, route_finding(moment, company, subject), None
+    for key, (vehicle_id, asked) in reversed(plant.requested_for.items()):
+        if vehicle_id == subject and key in plant.slots and not is_known:
+            is_known = True
+            yield "vehicle", key[0], slot_finding(moment, *plant.slots[key], asked), None
+    for stay in reversed(plant.charging.past.values()):
+        if subject == stay.session_id or (subject == stay.vehicle_id and not is_known):
+            is_known = True
+            yield (
+                "session" if subject == stay.session_id else "vehicle",
+                stay.owner,
+                past_finding(moment, stay),
+                None,
+            )
+
+
+def _at_charger(moment: Moment, flow: Flow) -> Finding:
+    charger, stay, plant = flow.charger, flow.charger.stay, moment.plant
+    owner = charger.owner
+    if found := device_finding(moment, flow):
+        return found
+    if stay is None:
+        answer = "Nothing is plugged in."
+        if (last := charger.last_stay) and last.left_at:
+            answer += (
+                f" The last vehicle left at {moment.clock(last.left_at)} with {last.metered_kwh:,.1f} kWh."
+            )
+        if start := next((s.start for s in charger.profile if s.start > moment.now), None):
+            answer += f" Its next charge is planned for {moment.clock(start)}."
+        return closure_finding(moment, owner, charger.charger_id) or Finding("unplugged", answer, [])
+    for key, (slot, header) in plant.slots.items():
+        is_here = isinstance(slot, Slot) and (slot.owner, slot.plug_id) == (owner, charger.charger_id)
+        if is_here and isinstance(slot, Slot) and slot.start <= moment.now < slot.end:
+            return slot_finding(moment, slot, header, plant.requested_for.get(key, (None, None))[1])
+    if (diary := plant.depots.get(owner)) and not stay.hurried:
+        planned = (
+            c.vehicle_id
+            for c in diary.charges
+            if c.plug_id == charger.charger_id and c.start <= moment.now < c.end
+        )
+        vehicle_id = stay.vehicle_id or next(planned, None)
+        if vehicle_id and any(vehicle.vehicle_id == vehicle_id for vehicle in diary.depot.vehicles):
+            return vehicle_finding(moment, owner, vehicle_id)
+    return session_finding(moment, flow, stay)
+
+
+def _known_ids(moment: Moment) -> list[str]:
+    plant = moment.plant
+    ids = {own_id for _, own_id in (*plant.charging.chargers, *plant.charging.stays)}
+    ids |= {vehicle_id for vehicle_id, _ in plant.requested_for.values()}
+    for diary in plant.depots.values():
+        ids |= {vehicle.vehicle_id for vehicle in diary.depot.vehicles}
+        ids |= {route.route_id for route in diary.depot.routes}
+    return sorted(ids)

@@ -1,0 +1,146 @@
+"""Why the vehicle at a charger is charging or not, where the market times it or the charger is real."""
+
+from fleetvpp.console.plant.charging import Stay
+from fleetvpp.console.views.causes import Finding, Step, binding_limit, cite, restriction_steps
+from fleetvpp.console.views.moment import DEVICE_FAULTS, NOTICEABLE_KWH, Flow, Moment
+from fleetvpp.console.wording import sentence
+from fleetvpp.protocol.messages.devices import Session
+from fleetvpp.protocol.quarters import HOUR, QUARTER, quarters_touched
+
+
+def device_finding(moment: Moment, flow: Flow) -> Finding | None:
+    """What a real charger does comes before what anyone asked of it."""
+    charger, state = flow.charger, flow.charger.state
+    if state is None:
+        return None
+    is_ordered = any(s.start <= moment.now < s.end and s.power_kw > 0 for s in charger.profile)
+    is_held = state.condition in ("waiting", "paused") and is_ordered
+    if not (is_held or state.condition in (*DEVICE_FAULTS, "not_drawing")):
+        return None
+    steps = cite(moment, charger.stated, f"{charger.charger_id}: {sentence(state.reason)}")
+    if is_held:
+        steps = restriction_steps(moment, charger.site, moment.quarter) + steps
+    return Finding("charger", f"Its gateway reports: {sentence(state.reason)}", steps, flow.power_kw > 0)
+
+
+def _plug_in(moment: Moment, stay: Stay) -> list[Step]:
+    says = f"It plugged in at {stay.charger_id} at {moment.clock(stay.arrival)}."
+    if need := stay.need:
+        wants = "is guessed to want" if stay.is_guess else "wants"
+        wish = f" It {wants} {need.energy_kwh:,.1f} kWh by {moment.clock(need.departure)}."
+        if stay.booked:
+            return cite(moment, stay.plugged, says) + cite(moment, stay.booked, wish.strip())
+        says += wish
+    return cite(moment, stay.plugged, says)
+
+
+def past_finding(moment: Moment, stay: Stay) -> Finding:
+    left_at, need = stay.left_at or moment.now, stay.need
+    answer = f"It left {stay.charger_id} at {moment.clock(left_at)} with {stay.metered_kwh:,.1f} kWh"
+    steps = _plug_in(moment, stay)
+    if need is None or stay.is_guess:
+        return Finding("left", f"{answer}.", steps)
+    answer += f" of the {need.energy_kwh:,.1f} kWh that it wanted."
+    could_kwh = need.model_copy(update={"departure": left_at}).reachable_kwh
+    if could_kwh < need.energy_kwh - NOTICEABLE_KWH:
+        answer += f" Its stay was too short for more than {could_kwh:,.1f} kWh."
+    if stay.metered_kwh < could_kwh - NOTICEABLE_KWH:
+        shares = moment.plant.grid.share_kw[stay.owner]
+        restricted = [quarter for quarter in quarters_touched(stay.arrival, left_at) if quarter in shares]
+        if restricted:
+            answer += " A grid restriction was in force during its stay."
+            # Later shares have replaced the messages that brought this one.
+            steps += restriction_steps(moment, stay.owner, restricted[-1])[:1]
+    return Finding("left", answer, steps)
+
+
+def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
+    need, charger = stay.need, flow.charger
+    steps = _plug_in(moment, stay)
+    if need is None:
+        answer = f"It is charging at {flow.power_kw:,.1f} kW." if flow.power_kw else "It has no orders yet."
+        return Finding("no_dispatch", answer, steps, flow.power_kw > 0)
+    if flow.status == "full":
+        return Finding("full", f"It has the {need.energy_kwh:,.1f} kWh that it asked for.", steps)
+    reason = _timing(moment, flow, stay, need)
+    limit = binding_limit(moment, charger.site, need.max_power_kw - flow.power_kw)
+    if limit and flow.power_kw < need.max_power_kw - 0.05:
+        reason = limit._replace(steps=limit.steps + (reason.steps if stay.hurried else []))
+    if flow.power_kw:
+        answer = f"It is charging at {flow.power_kw:,.1f} kW, because {reason.answer}."
+        order = f"{charger.charger_id} is to deliver {flow.power_kw:,.1f} kW."
+    else:
+        answer = f"It is waiting, because {reason.answer}."
+        order = f"{charger.charger_id} is to deliver nothing for now."
+    if charger.control and charger.control.timestamp >= stay.arrival:
+        reason.steps.extend(cite(moment, charger.control, order))
+    answer = f"{answer} {_outlook(moment, flow, stay, need)}"
+    return Finding(reason.cause, answer, steps + reason.steps, flow.power_kw > 0)
+
+
+def _outlook(moment: Moment, flow: Flow, stay: Stay, need: Session) -> str:
+    left_kwh = max(0.0, need.energy_kwh - flow.delivered_kwh)
+    leaves = f"{'is expected to leave' if stay.is_guess else 'leaves'} at {moment.clock(need.departure)}"
+    if flow.short_kwh > NOTICEABLE_KWH:
+        return f"It {leaves}, and will be at least {flow.short_kwh:,.1f} kWh short."
+    if flow.power_kw:
+        return f"It has {left_kwh:,.1f} kWh to go, and {leaves}."
+    if start := next((s.start for s in flow.charger.profile if s.start > moment.now and s.power_kw), None):
+        return f"It is set to start at {moment.clock(start)}, needs {left_kwh:,.1f} kWh, and {leaves}."
+    latest = max(moment.now, need.departure - left_kwh / need.max_power_kw * HOUR)
+    return f"It needs {left_kwh:,.1f} kWh and {leaves}, so it must start by {moment.clock(latest)}."
+
+
+def _timing(moment: Moment, flow: Flow, stay: Stay, need: Session) -> Finding:
+    """Who chose that it charges or waits now, limits apart. The answer is a clause."""
+    now, power_kw = moment.now, flow.power_kw
+    dispatch, header = moment.plant.market.dispatches.get(stay.owner, (None, None))
+    slack = need.departure - now - (need.energy_kwh - flow.delivered_kwh) / need.max_power_kw * HOUR
+    if power_kw and slack < QUARTER and not stay.hurried:
+        return Finding("deadline", "its departure leaves no time to wait", [])
+    if stay.hurried:
+        released = Finding(
+            "operator", "an operator said to charge now", cite(moment, stay.hurried, "Charge now.")
+        )
+    elif dispatch is None or dispatch.hold_until <= now:
+        released = Finding("no_dispatch", "no dispatch from the aggregator holds it back", [])
+    else:
+        start, set_kw = dispatch.starts.get(need.session_id), dispatch.powers_kw.get(need.session_id)
+        if start:
+            says = f"It is to start at {moment.clock(start)}."
+        elif set_kw is not None:
+            says = f"It is to charge at {set_kw:,.1f} kW."
+        else:
+            says = (
+                "It goes on as it began."
+                if power_kw
+                else f"It waits, until {moment.clock(dispatch.hold_until)} at least."
+            )
+        released = _market(moment, bool(power_kw))
+        released.steps.extend(cite(moment, header, says))
+        if not (set_kw or (start and start <= now)):
+            return released
+    if power_kw:
+        return released
+    limit_kw = moment.plant.grid.limit_kw(stay.owner, moment.quarter)
+    if flow.charger.control and flow.charger.control.timestamp >= stay.arrival:
+        clause = f"{stay.owner} gives its {limit_kw:,.1f} kW to other cars first"
+        return Finding("site_limit", clause, released.steps)
+    return Finding("no_dispatch", f"{stay.owner} has not given it any orders yet", released.steps)
+
+
+def _market(moment: Moment, is_charging: bool) -> Finding:
+    market, quarter = moment.plant.market, moment.quarter
+    bought_kw = market.position.baseline_kw.get(quarter, 0.0)
+    called_kw = market.position.activation_kw.get(quarter, 0.0)
+    schedule = market.schedules.get(moment.local(moment.now).date())
+    steps = cite(moment, schedule, f"The day-ahead bid bought {bought_kw:,.1f} kW for this quarter-hour.")
+    clause = f"the aggregator bought {bought_kw:,.1f} kW for this quarter-hour"
+    if called_kw:
+        change = f"{abs(called_kw):,.1f} kW {'less' if called_kw < 0 else 'more'}"
+        steps += cite(moment, market.calls.get(quarter), f"Reserve is called: draw {change}.")
+        clause += f" and was called to draw {change} as reserve"
+    fleet_kw = sum(moment.site_kw[company] for company in moment.scenario.market_companies)
+    if not is_charging:
+        clause += f". Other cars draw {fleet_kw:,.1f} kW, and this one can wait"
+    return Finding("reserve" if called_kw and (called_kw > 0) == is_charging else "bid", clause, steps)

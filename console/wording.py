@@ -1,0 +1,12 @@
+"""Small turns of phrase."""
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def sentence(clause: str) -> str:
+    """A first word that may be someone's id keeps its case."""
+    first = clause.partition(" ")[0]
+    text = clause[:1].upper() + clause[1:] if first.isalpha() else clause
+    return text if text.endswith(".") else f"{text}."
