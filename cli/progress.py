@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -13,6 +15,7 @@ from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.scenario import Scenario
 
 FIRST_RUN = "The very first run also compiles the solvers."
+TELL_EVERY_ENTRIES = 50_000
 
 
 def _progress() -> Progress:
@@ -27,6 +30,22 @@ def counting(what: str, total: int) -> Iterator[Callable[..., None]]:
         progress.console.print(f"Working through {total:,} {what}. {FIRST_RUN}")
         task = progress.add_task(what, total=total)
         yield lambda steps=1: progress.advance(task, steps)
+
+
+@contextmanager
+def reading(run: Path) -> Iterator[Callable[[], None]]:
+    """A recording's length is not known beforehand, so it counts the entries."""
+    entries = count(1)
+    with _progress() as progress:
+        task = progress.add_task("reading", total=None)
+
+        def advance() -> None:
+            if (read := next(entries)) % 1000 == 0:
+                progress.update(task, description=f"read {read:,} entries")
+            if read % TELL_EVERY_ENTRIES == 0 and not progress.console.is_terminal:
+                progress.console.print(printable(f"Read {read:,} entries of {run}."))
+
+        yield advance
 
 
 @contextmanager

@@ -140,5 +140,12 @@ class Clock(Role[ClockState]):
         state.wake_at = self.now + self._patience
         for agent in agents:
             mail = state.mail.pop(agent, {})
-            call = RoundCall(round=state.round, time=state.time, mail=mail, wake=wake, last=state.dismissed)
+            call = RoundCall(
+                round=state.round,
+                time=state.time,
+                mail=mail,
+                wake=wake,
+                last=state.dismissed,
+                missing=list(state.missing),
+            )
             self.send(agent, call)

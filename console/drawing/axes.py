@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import datetime, time
-from zoneinfo import ZoneInfo
+from datetime import UTC, datetime, time, tzinfo
 
 from fleetvpp.console.drawing.markup import Html, tag
-from fleetvpp.protocol.quarters import DAY, HOUR, local_time
+from fleetvpp.protocol.quarters import DAY, HOUR
 
 MOST_TICKS = 8
 
@@ -38,7 +37,7 @@ class Axis:
         yield tag("text.middle.axis-title", self.title, x="50%", y=height + 35)
 
     def mark(self, x: float | None, label: str, height: int) -> Iterator[Html]:
-        if x is not None and self.start < x < self.end:
+        if x is not None and self.start <= x <= self.end:
             yield tag("line.mark", x1=self.place(x), x2=self.place(x), y1=-4, y2=height)
             yield tag("text.middle.mark-label", label, x=self.place(x), y=-8)
 
@@ -55,13 +54,17 @@ def count_axis(start: float, end: float, title: str) -> Axis:
     return Axis(start, end, ticks, title, lambda x: f"{title} {x:g}")
 
 
-def time_axis(start: datetime, end: datetime, zone: ZoneInfo) -> Axis:
+def time_axis(start: datetime, end: datetime, zone: tzinfo | None) -> Axis:
     """In seconds since the epoch, with ticks at round local times."""
     hours = (end.timestamp() - start.timestamp()) / 3600
     step_h = next((h for h in (1, 2, 3, 6, 12) if hours / h <= MOST_TICKS + 0.5), 24)
     first, last = start.astimezone(zone).date(), end.astimezone(zone).date()
     days = range(0, (last - first).days + 1, max(1, math.ceil(hours * HOUR / DAY / MOST_TICKS)))
-    moments = {local_time(first + d * DAY, zone, time(h)) for d in days for h in range(0, 24, step_h)}
+    moments = {
+        datetime.combine(first + d * DAY, time(h), zone).astimezone(UTC)
+        for d in days
+        for h in range(0, 24, step_h)
+    }
 
     def label(moment: datetime) -> str:
         local = moment.astimezone(zone)
@@ -72,6 +75,6 @@ def time_axis(start: datetime, end: datetime, zone: ZoneInfo) -> Axis:
         start.timestamp(),
         end.timestamp(),
         ticks,
-        f"Time in {zone.key}",
+        f"Time in {zone}",
         lambda x: f"{datetime.fromtimestamp(x, zone):%d %b %H:%M}",
     )

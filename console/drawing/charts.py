@@ -164,7 +164,9 @@ def timeline(
         marks.append(tag("a", label, href=row.link) if row.link else label)
         marks.append(tag("line.rule", x1=0, x2="100%", y1=top + ROW_HEIGHT, y2=top + ROW_HEIGHT))
         marks += [
-            _bar(axis, bar, top, kinds[bar.kind], now is not None and bar.start > now) for bar in row.bars
+            _bar(axis, bar, top, kinds[bar.kind], now is not None and bar.start > now)
+            for bar in row.bars
+            if bar.start < axis.end and bar.end > axis.start
         ]
     marks.append(axis.mark(now, "now", height))
     used = {bar.kind for row in rows for bar in row.bars}

@@ -17,7 +17,7 @@ def _summed(sites: list[SitePower]) -> Values:
     return [None if None in step else sum(kw or 0.0 for kw in step) for step in steps]
 
 
-def load_chart(moment: Moment, grid: GridDay) -> Html:
+def load_chart(moment: Moment, grid: GridDay, has_now: bool = True) -> Html:
     companies, most = [site for site in grid.sites if not site.is_public], len(PALETTE) - 2
     groups = {site.name: [site] for site in companies[:most]}
     groups |= {"Other companies": companies[most:], "Public plugs": [s for s in grid.sites if s.is_public]}
@@ -25,7 +25,11 @@ def load_chart(moment: Moment, grid: GridDay) -> Html:
     series = [Series(label, _summed(sites), PALETTE[i], "area") for i, (label, sites) in enumerate(drawn)]
     series.append(Series("Restriction", grid.restriction_kw, "red"))
     return chart(
-        "Metered load by site", "kW", parts.day_axis(moment, grid.day), series, mark=parts.now_mark(moment)
+        "Metered load by site",
+        "kW",
+        parts.day_axis(moment, grid.day),
+        series,
+        mark=parts.now_mark(moment) if has_now else None,
     )
 
 
