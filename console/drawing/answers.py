@@ -24,6 +24,7 @@ if TYPE_CHECKING:  # Each loads a solver that the other commands do not need.
     from fleetvpp.agents.planning.regulation_split import PeriodSplit, Split
     from fleetvpp.agents.planning.situation import Situation
     from fleetvpp.optimizers.bidding.answer import Answer
+    from fleetvpp.optimizers.bidding.problem import Problem
 
 MOST_DAYS_DRAWN = 14
 
@@ -126,19 +127,22 @@ def _alternatives(split: "PeriodSplit") -> Html:
     return card(f"{split.period.label}: park {split.parked:,}", tag("div.columns", drawings))
 
 
-def draw_bids(path: Path, answer: "Answer") -> None:
+def draw_bids(path: Path, problem: "Problem", answer: "Answer") -> None:
     periods, scenarios = len(answer.bids), answer.scenarios
-    axis = count_axis(0, periods, "Periods from the start of the day")
+    start, end = problem.start_of(0), problem.start_of(periods)
+    hours = periods * problem.period_minutes / 60
+    axis = (
+        time_axis(start, end, start.tzinfo) if start and end else count_axis(0, hours, "Hours from the start")
+    )
+    names = [scenario.name or f"Scenario {n}" for n, scenario in enumerate(problem.scenarios, 1)]
 
-    def spread(label: str, values: Callable[[int], Sequence[float]]) -> list[Series]:
+    def spread(values: Callable[[int], Sequence[float]]) -> list[Series]:
         by_scenario = np.array([values(index) for index in range(len(scenarios))])
         if len(scenarios) <= len(PALETTE):
-            return [
-                Series(f"{label} {n}", row.tolist(), PALETTE[n - 1]) for n, row in enumerate(by_scenario, 1)
-            ]
+            return [Series(names[n], row.tolist(), PALETTE[n]) for n, row in enumerate(by_scenario)]
         return [
-            Series(f"Most of any {label.lower()}", by_scenario.max(axis=0).tolist(), "blue"),
-            Series("Least", by_scenario.min(axis=0).tolist(), "teal"),
+            Series("The most in any scenario", by_scenario.max(axis=0).tolist(), "blue"),
+            Series("The least", by_scenario.min(axis=0).tolist(), "teal"),
         ]
 
     def later_mwh(index: int) -> list[float]:
@@ -146,12 +150,12 @@ def draw_bids(path: Path, answer: "Answer") -> None:
         return [a + b - c for a, b, c in zip(s.adjustment_mwh, s.balancing_mwh, s.sold_mwh, strict=True)]
 
     energy = [Series("Bid", [bid.energy_mwh for bid in answer.bids], "grey", "fill")]
-    energy += spread("Scenario", lambda index: scenarios[index].day_ahead_mwh)
+    energy += spread(lambda index: scenarios[index].day_ahead_mwh)
     prices = [
         Series("Bid price", [bid.price if bid.energy_mwh else None for bid in answer.bids], "violet", "fill")
     ]
     is_priced = any(value is not None for value in prices[0].values)
-    stored = spread("Scenario", lambda index: scenarios[index].stored_mwh)
+    stored = spread(lambda index: scenarios[index].stored_mwh)
     write_document(
         path,
         "Day-ahead bids",
@@ -179,7 +183,7 @@ def draw_bids(path: Path, answer: "Answer") -> None:
             "div.columns",
             card(
                 "Bought later, less what is sold",
-                chart("Later markets", "MWh", axis, spread("Scenario", later_mwh)),
+                chart("Later markets", "MWh", axis, spread(later_mwh)),
             ),
             card("Energy in the fleet", chart("Stored energy", "MWh", axis, stored)),
         ),
