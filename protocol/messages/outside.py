@@ -52,6 +52,15 @@ class ReserveCall(Model):
     share_of_mean_power: float
 
 
+class RegulationCall(Model):
+    """What the system operator wants from `time` to `end`, as a share of the awarded capacity."""
+
+    kind: Literal["regulation_call"] = "regulation_call"
+    time: Time
+    end: Time
+    share: float = Field(ge=-1, le=1)
+
+
 class RestrictionOrder(Model):
     kind: Literal["restriction"] = "restriction"
     time: Time
@@ -72,6 +81,7 @@ OutsideEvent = Annotated[
     | PrivateRequest
     | DayAheadPrices
     | ReserveCall
+    | RegulationCall
     | RestrictionOrder
     | TimedAction,
     Field(discriminator="kind"),
