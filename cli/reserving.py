@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from fleetvpp.cli.reporting import Draw
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ def reserve(
         Literal["day", "period"] | None,
         typer.Option(help="From zero to the day's largest (the default), or over each period's own range."),
     ] = None,
+    draw: Draw = None,
 ) -> None:
     """Choose how many vehicles to park for regulation in each period."""
     from pydantic import ValidationError
@@ -45,6 +47,10 @@ def reserve(
         raise InputError(f"{file}: {error}") from None
     for warning in split.warnings:
         print(f"Warning: {warning}.", file=sys.stderr)
+    if draw:
+        from fleetvpp.console.drawing.answers import draw_reserve
+
+        draw_reserve(draw, split)
     if as_json:
         answer = {
             "periods": [_period_answer(period) for period in split.periods],
