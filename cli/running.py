@@ -1,13 +1,15 @@
 """Runs a setup with progress, and prints its summary."""
 
-import sys
+import logging
 import tempfile
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import typer
 
+from fleetvpp.cli import logs
 from fleetvpp.cli.progress import watching
 from fleetvpp.cli.summary_text import summary_lines
 from fleetvpp.console.service import Console
@@ -38,15 +40,15 @@ def run_demo(options: Options, live: bool) -> None:
 def run_setup(setup: Setup, options: Options) -> tuple[Path, dict[str, Any]]:
     run = options.out or new_folder(setup.scenario.name)
     try:
-        with watching(setup.scenario) as watch:
+        with nullcontext(lambda _: None) if logs.as_json() else watching(setup.scenario) as watch:
             outcome = launch(setup, run, options.broker, options.in_process, watch, options.console)
     except AgentFailedError as error:
-        print(f"fleetvpp: {error}", file=sys.stderr)
+        logs.say(f"fleetvpp: {error}")
         raise typer.Exit(1) from None
     if outcome.summary:
         print_summary(outcome.summary, run)
     if outcome.interrupted or outcome.summary is None:
-        print(f"Stopped. The same command with --out {run} carries on from here.", file=sys.stderr)
+        logs.say(f"Stopped. The same command with --out {run} carries on from here.", logging.INFO)
         # Being stopped is how a run without an end is meant to end.
         raise typer.Exit(INTERRUPTED_EXIT if setup.scenario.days else 0)
     return run, outcome.summary

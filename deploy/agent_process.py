@@ -3,19 +3,24 @@
 import asyncio
 import contextlib
 import json
+import logging
 import os
-import sys
 import threading
 import time
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from fleetvpp.agents.runtime.host import Host
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
 from fleetvpp.deploy.hosting import make_hosts, serve
+from fleetvpp.deploy.monitoring import monitored
 from fleetvpp.deploy.stopping import StopRequest, stop_request
 from fleetvpp.protocol.scenario import RECORDER
 from fleetvpp.protocol.setup import Setup
+
+log = logging.getLogger(__name__)
+log.setLevel(logging.INFO)
 
 SUPERVISED_VARIABLE = "FLEETVPP_SUPERVISED"
 ORPHAN_GRACE_S = 2.0
@@ -36,7 +41,10 @@ def urls_of(hosts: Iterable[Host]) -> dict[str, str]:
     return {kind: url for host in hosts for kind, url in host.urls.items()}
 
 
-def run_agent(name: str, setup: Setup, broker: BrokerAddress, run: Path) -> None:
+def run_agent(
+    name: str, setup: Setup, broker: BrokerAddress, run: Path, first_contact_s: float = 5.0
+) -> dict[str, Any] | None:
+    """A recorder on its own also writes the results, and returns their summary."""
     supervised = SUPERVISED_VARIABLE in os.environ
     results = None
     if name == RECORDER and not supervised:
@@ -47,7 +55,10 @@ def run_agent(name: str, setup: Setup, broker: BrokerAddress, run: Path) -> None
 
     async def main(request: StopRequest) -> None:
         hosts = make_hosts(
-            name, setup, run, lambda participant: MqttTransport(broker, setup.plant, participant)
+            name,
+            setup,
+            run,
+            lambda participant: MqttTransport(broker, setup.plant, participant, first_contact_s),
         )
 
         def on_ready() -> None:
@@ -55,9 +66,9 @@ def run_agent(name: str, setup: Setup, broker: BrokerAddress, run: Path) -> None
                 print(READY_MARK + json.dumps(urls_of(hosts)), flush=True)
             else:
                 serves = "".join(f", and serves {kind} at {url}" for kind, url in urls_of(hosts).items())
-                print(f"{name} is connected to {broker}{serves}", file=sys.stderr, flush=True)
+                log.info("%s is connected to %s%s", name, broker, serves)
 
-        async with results.followed() if results else contextlib.nullcontext():
+        async with monitored(hosts, setup.plant), results.followed() if results else contextlib.nullcontext():
             await serve(hosts, setup, request.event(), on_ready)
 
     with stop_request() as request:
@@ -67,8 +78,7 @@ def run_agent(name: str, setup: Setup, broker: BrokerAddress, run: Path) -> None
         if supervised:
             # Everything is stored, and unloading the numeric libraries takes most of a second.
             os._exit(STOPPED_EXIT if request.is_made else 0)
-        if results:
-            results.finish()
+        return results.finish() if results else None
 
 
 def _leave_with_the_supervisor(request: StopRequest) -> None:

@@ -9,11 +9,15 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+
+log = logging.getLogger(__name__)
 
 LOOPBACK = "127.0.0.1"
 # The largest packet that MQTT allows; the broker's own default is 20 kB.
 MOST_PAYLOAD_BYTES = 268_435_455
 START_WAIT_S = 20
+RESTART_AFTER_S = 1.0
 
 
 def free_port() -> int:
@@ -38,14 +42,32 @@ def embedded_broker(port: int | None = None) -> Iterator[str]:
     """Yields its URL. It has its own session, so that Ctrl-C leaves it up while the agents wind down."""
     port = port or free_port()
     command = [sys.executable, "-P", "-m", __name__, str(port)]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
-    ) as child:
-        try:
-            wait_for_listener(port, child)
-            yield f"mqtt://{LOOPBACK}:{port}"
-        finally:
-            child.kill()
+    start = partial(
+        subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+    )
+    child, closing = start(), threading.Event()
+
+    def keep_running() -> None:
+        nonlocal child
+        while not closing.wait(RESTART_AFTER_S):
+            if child.poll() is not None:
+                log.warning(
+                    "The embedded broker stopped with exit code %s, and is restarted", child.returncode
+                )
+                child.communicate()
+                child = start()
+
+    keeper = threading.Thread(target=keep_running, daemon=True)
+    try:
+        wait_for_listener(port, child)
+        keeper.start()
+        yield f"mqtt://{LOOPBACK}:{port}"
+    finally:
+        closing.set()
+        if keeper.is_alive():
+            keeper.join()
+        child.kill()
+        child.communicate()
 
 
 def _serve(port: int) -> None:

@@ -17,6 +17,7 @@ from fleetvpp.deploy import run_folder
 from fleetvpp.deploy.agent_process import urls_of
 from fleetvpp.deploy.broker import embedded_broker
 from fleetvpp.deploy.hosting import make_hosts, serve
+from fleetvpp.deploy.monitoring import monitored
 from fleetvpp.deploy.run_results import WATCH_EVERY_S as WATCH_EVERY_S
 from fleetvpp.deploy.run_results import RunResults
 from fleetvpp.deploy.stopping import StopRequest, stages, stop_request
@@ -84,7 +85,8 @@ async def _run(
                 urls.update({name: urls_of(own) for name, own in hosts.items()})
                 on_ready(dict.fromkeys(agents, os.getpid()))
 
-            await _serve_in_stages(hosts, setup, stop, on_connected)
+            async with monitored([host for own in hosts.values() for host in own], setup.plant):
+                await _serve_in_stages(hosts, setup, stop, on_connected)
     return stop.is_set()
 
 

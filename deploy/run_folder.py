@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from itertools import count
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from pydantic import ValidationError
 
@@ -38,6 +39,8 @@ RUN_ENTRIES = (
     "report.html",
     TOKEN_FILE,
 )
+
+Urls = Mapping[str, Mapping[str, str]]  # by participant, then by kind
 
 
 def new_folder(name: str) -> Path:
@@ -78,13 +81,13 @@ def prepare(run: Path, setup: Setup) -> Setup:
     return setup
 
 
-def make_room(run: Path, entries: Sequence[str] = RUN_ENTRIES) -> None:
+def make_room(run: Path, entries: Sequence[str] = RUN_ENTRIES, what: str = "run") -> None:
     if in_the_way := [run / name for name in entries if (run / name).exists()]:
         earlier = next(folder for n in count(1) if not (folder := run / f"earlier-{n}").exists())
         earlier.mkdir()
         for entry in in_the_way:
             entry.rename(earlier / entry.name)
-        log.warning("Moved the earlier run in %s to %s.", run, earlier)
+        log.warning("Moved the earlier %s in %s to %s.", what, run, earlier)
 
 
 def keep_scenario(run: Path, text: str) -> None:
@@ -96,15 +99,20 @@ def keep_scenario(run: Path, text: str) -> None:
     path.write_text(text, encoding="utf-8")
 
 
-def _live_plant(run: Path, name: str) -> Setup | None:
-    path = run / SETUP_FILE
-    if not (path.exists() and (run / STATE_FOLDER).exists()):
-        return None
+def read_setup(run: Path) -> Setup:
     try:
-        stored = Setup.model_validate_json(path.read_bytes())
+        return Setup.model_validate_json((run / SETUP_FILE).read_bytes())
     except ValidationError as error:
-        # It may be a plant's, whose state must not be set aside on a guess.
-        raise InputError(f"{path}: {explain(error)}; restore it, or choose another folder") from None
+        raise InputError(
+            f"{run / SETUP_FILE}: {explain(error)}; restore it, or choose another folder"
+        ) from None
+
+
+def _live_plant(run: Path, name: str) -> Setup | None:
+    """A setup that cannot be read is an error: it may be a plant's, whose state must not go on a guess."""
+    if not ((run / SETUP_FILE).exists() and (run / STATE_FOLDER).exists()):
+        return None
+    stored = read_setup(run)
     return stored if (stored.scenario.clock, stored.scenario.name) == ("wall", name) else None
 
 
@@ -119,20 +127,28 @@ def _unfinished_setup(run: Path) -> Setup | None:
 
 
 def write_endpoints(
-    run: Path,
-    setup: Setup,
-    broker: str | None,
-    pids: Mapping[str, int],
-    urls: Mapping[str, Mapping[str, str]] | None = None,
+    run: Path, setup: Setup, broker: str | None, pids: Mapping[str, int], urls: Urls | None = None
 ) -> None:
-    """`urls` is by participant, then by kind. The first of each kind also gets a key of its own."""
-    roles, urls = setup.scenario.roles, urls or {}
+    write_whole(run / TARGETS_FILE, targets_text(setup.plant, urls or {}))
+    write_whole(run / ENDPOINTS_FILE, endpoints_text(setup, broker, pids, urls or {}))
+
+
+def endpoints_text(setup: Setup, broker: str | None, pids: Mapping[str, int], urls: Urls) -> str:
+    roles = setup.scenario.roles
     served = {name: dict(urls[name]) for name in (*roles, *urls) if urls.get(name)}
-    first = {kind: url for own in reversed(served.values()) for kind, url in own.items()}
-    agents = [{"name": name, "role": role, "pid": pids[name]} for name, role in roles.items()]
-    endpoints = {"broker": broker, "plant": setup.plant, "console": None, "ocpp": None, **first}
-    endpoints_text = json.dumps(endpoints | {"agents": agents, "urls": served}, indent=2)
-    write_whole(run / ENDPOINTS_FILE, endpoints_text + "\n")
+    first = {
+        kind: next((own[kind] for own in served.values() if kind in own), None)
+        for kind in ("console", "ocpp")
+    }
+    agents = [{"name": name, "role": role, "pid": pids.get(name)} for name, role in roles.items()]
+    endpoints = {"broker": broker, "plant": setup.plant, **first, "agents": agents, "urls": served}
+    return json.dumps(endpoints, indent=2) + "\n"
+
+
+def targets_text(plant: str, urls: Urls) -> str:
+    """For Prometheus's file_sd_configs."""
+    targets = sorted({urlsplit(own["metrics"]).netloc for own in urls.values() if "metrics" in own})
+    return json.dumps([{"targets": targets, "labels": {"plant": plant}}], indent=2) + "\n"
 
 
 def write_whole(path: Path, text: str, mode: int = 0o666) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from fleetvpp.deploy.agent_process import READY_MARK, SUPERVISED_VARIABLE
+from fleetvpp.deploy.monitoring import METRICS_VARIABLE
 from fleetvpp.deploy.run_folder import SETUP_FILE
 from fleetvpp.deploy.stopping import stages
 from fleetvpp.protocol.scenario import RECORDER, SIMULATOR
@@ -49,6 +50,7 @@ class Supervisor:
             **os.environ,
             BROKER_VARIABLE: broker_url,
             SUPERVISED_VARIABLE: "1",
+            METRICS_VARIABLE: "",  # They cannot all have one port.
         }
         self._children: dict[str, asyncio.subprocess.Process] = {}
         self._stopping = False

@@ -1,0 +1,29 @@
+"""The part of a setup that one agent may know."""
+
+from fleetvpp.protocol.scenario import RECORDER, SIMULATOR
+from fleetvpp.protocol.setup import Setup
+
+
+def share_of(setup: Setup, name: str) -> Setup:
+    """Leaves out others' depots, logs and cards, and the simulator's future."""
+    if name == SIMULATOR:
+        return _with_own_cards(setup, name)
+    unseen = {"session_logs": {}, "recorded_events": None}
+    if name == RECORDER:
+        return setup.model_copy(update=unseen)
+    scenario = setup.scenario
+    simulator = scenario.simulator.model_copy(update={"restrictions": [], "private_evs": [], "incidents": []})
+    own = {
+        "scenario": scenario.model_copy(update={"simulator": simulator}),
+        "depots": {company: depot for company, depot in setup.depots.items() if company == name},
+        "assumptions": [],
+    }
+    return _with_own_cards(setup.model_copy(update=unseen | own), name)
+
+
+def _with_own_cards(setup: Setup, name: str) -> Setup:
+    gateways = {
+        gateway: config if gateway == name or config.tags is None else config.model_copy(update={"tags": {}})
+        for gateway, config in setup.scenario.gateway.items()
+    }
+    return setup.model_copy(update={"scenario": setup.scenario.model_copy(update={"gateway": gateways})})
