@@ -94,7 +94,7 @@ def fits_limit(fleet: Fleet, assignment: Assignment, hours: Floats) -> bool:
     if fleet.limit_kw is None or fleet.limit_kw.min() >= sum(v.charge_kw for v in fleet.vehicles):
         return True
     programme = Programme()
-    add_assigned(programme, fleet, assignment, hours, with_reserve=False)
+    add_assigned(programme, fleet, assignment, hours)
     return programme.solve() is not None
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from fleetvpp.optimizers.community.assignment import Obstacle, assign_by_heuristic, obstacles
 from fleetvpp.optimizers.community.choices import serve_most
-from fleetvpp.optimizers.community.market import Market, Plan, Schedule
+from fleetvpp.optimizers.community.market import Market, Plan
+from fleetvpp.optimizers.community.premises import Schedule
 from fleetvpp.optimizers.community.modes import Modes, needs_modes
 from fleetvpp.optimizers.community.problem import Assignment, Participant, Tariff
 from fleetvpp.optimizers.community.programme import Effort, is_near
@@ -87,20 +88,19 @@ def _with_assignments(
 ) -> _Found:
     """The result is no worse than the `known` schedules, however little effort is left."""
     market = Market(tariff, members, assignments)
-    if not market.meters:
-        solution = market.programme.optimum()
-        if not needs_modes(market, solution.values):
-            return _Found(market.plan(solution), solution.cost)
-        market = Market(tariff, members, assignments)
+    relaxed = market.optimum()
+    if not needs_modes(market, relaxed.values):
+        return _Found(market.plan(relaxed), relaxed.cost)
     modes = Modes(market)
-    relaxed = market.programme.optimum()
+    relaxed = market.optimum()
     best, bound = modes.rounded(relaxed), relaxed.cost
     if known:
         best = min(best, modes.fixed(modes.values_of(known)) or best, key=lambda solution: solution.cost)
     if not is_near(best.cost, bound):
-        values, searched = market.programme.search(
-            modes.binaries, (np.arange(len(best.values)), best.values), effort
-        )
+        market.complete()
+        best = modes.fixed(best.values[modes.binaries]) or best
+        start = np.arange(len(best.values)), best.values
+        values, searched = market.programme.search(modes.binaries, start, effort)
         bound = max(bound, searched)
         if values is not None:
             best = min(
@@ -114,10 +114,12 @@ def _reassigned(tariff: Tariff, members: Sequence[Participant], start: _Found, e
     schedules = start.plan.schedules
     assignments = [schedule.assignment for schedule in schedules]
     market = Market(tariff, members, assignments, reassign=True)
-    if not market.choices:
+    market.complete()
+    fleets = {number: own.choices for number, own in enumerate(market.premises) if own.choices}
+    if not fleets:
         return start
-    binaries = [choices.binaries for choices in market.choices.values()]
-    first_values = [choices.values_of(assignments[number]) for number, choices in market.choices.items()]
+    binaries = [choices.binaries for choices in fleets.values()]
+    first_values = [choices.values_of(assignments[number]) for number, choices in fleets.items()]
     if start.needed_modes:
         modes = Modes(market)
         binaries.append(modes.binaries)
@@ -126,7 +128,7 @@ def _reassigned(tariff: Tariff, members: Sequence[Participant], start: _Found, e
     values, bound = market.programme.search(columns, (columns, np.concatenate(first_values)), effort)
     if values is None:
         return _Found(start.plan, bound)
-    for number, choices in market.choices.items():
+    for number, choices in fleets.items():
         assignments[number] = choices.assignment(values)
     known = market.schedules(values) if start.needed_modes else None
     found = _with_assignments(tariff, members, assignments, effort, known)

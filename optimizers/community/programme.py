@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import highspy
@@ -14,6 +15,13 @@ from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 # A search stops when it is this near its bound.
 RELATIVE_GAP = 1e-4
 ABSOLUTE_GAP = 1e-4
+# These matrices are lean and well scaled as they come. Large ones are solved sooner from the interior.
+SIMPLEX = {"solver": "simplex", "presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+INTERIOR = {"solver": "ipm", "presolve": "on"}
+INTERIOR_FROM_ROWS = 4000
+# No programme here is unbounded.
+_INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
+_SOLVED = (Status.kOptimal, Status.kModelEmpty)
 
 
 @dataclass
@@ -58,7 +66,8 @@ class Programme:
         self._rows = [np.empty((2, 0))]
         self._entries = [np.empty((3, 0))]
         self._column_count = self._row_count = 0
-        self._highs: highspy.Highs | None = None
+        self._highs = _new_solver()
+        self._loaded_entries = 0
 
     def columns(self, upper: ArrayLike, cost: ArrayLike = 0.0, lower: ArrayLike = 0.0) -> Ints:
         numbers = _append(self._columns, self._column_count, lower, upper, cost)
@@ -70,32 +79,35 @@ class Programme:
         self._row_count += numbers.size
         return numbers
 
+    def rows_during(self, wanted: Flags, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Ints:
+        """Has a place for every step, but a row only for those wanted."""
+        numbers = np.full(len(wanted), -1)
+        numbers[wanted] = self.rows(*(np.broadcast_to(side, wanted.shape)[wanted] for side in (lower, upper)))
+        return numbers
+
     def put(self, rows: ArrayLike, columns: ArrayLike, factors: ArrayLike = 1.0) -> None:
-        """Factors that meet in one place add up."""
+        """Factors that meet in one place add up. After a solve, only new rows take more."""
         _append(self._entries, 0, rows, columns, factors)
 
     def bound(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
-        """Changes a finished programme. The next solve starts from the last one's basis."""
+        """For later solves, which start from the last one's basis; not for a search."""
         lowest, highest = (np.full(len(columns), side, float) for side in (lower, upper))
         self._solver().changeColsBounds(len(columns), columns.astype(np.int32), lowest, highest)
 
     def solve(self) -> Solution | None:
         """The optimum with every column continuous, or None if nothing is feasible."""
+        is_large_and_new = not self._loaded_entries and self._row_count >= INTERIOR_FROM_ROWS
         highs = self._solver()
-        highs.run()
-        status = highs.getModelStatus()
-        if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):  # No programme here is unbounded.
+        status = _run(highs, INTERIOR if is_large_and_new else SIMPLEX)
+        if status not in (*_SOLVED, *_INFEASIBLE):
+            highs.clearSolver()
+            status = _run(highs, {"solver": "simplex", "presolve": "on", "simplex_scale_strategy": 2})
+        if status in _INFEASIBLE:
             return None
-        if status not in (Status.kOptimal, Status.kModelEmpty):
+        if status not in _SOLVED:
             raise ArithmeticError(f"HiGHS ended with the status {highs.modelStatusToString(status)!r}")
         found = highs.getSolution()
         return Solution(highs.getObjectiveValue(), np.array(found.col_value), np.array(found.row_dual))
-
-    def optimum(self) -> Solution:
-        """For a programme that is known to be feasible."""
-        if (solution := self.solve()) is None:
-            raise ArithmeticError("HiGHS found no feasible plan")
-        return solution
 
     def search(
         self, binaries: Ints, start: tuple[Ints, Floats], effort: Effort
@@ -104,41 +116,52 @@ class Programme:
         if not (seconds := effort.seconds_left()):
             effort.run_out()
             return None, -math.inf
-        highs = self._load()
+        highs = _new_solver()
+        self._load(highs, self._entries)
         options = {"time_limit": seconds, "mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": ABSOLUTE_GAP}
-        for name, value in (options | ({"mip_max_nodes": effort.nodes} if effort.nodes else {})).items():
-            highs.setOptionValue(name, value)
         highs.changeColsIntegrality(
             len(binaries), binaries.astype(np.int32), np.ones(len(binaries), np.uint8)
         )
         highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1])
-        highs.run()
-        if highs.getModelStatus() == Status.kTimeLimit:
+        if _run(highs, options | ({"mip_max_nodes": effort.nodes} if effort.nodes else {})) == Status.kTimeLimit:
             effort.run_out()
         found = highs.getSolution()
         return np.array(found.col_value) if found.value_valid else None, highs.getInfo().mip_dual_bound
 
     def _solver(self) -> highspy.Highs:
-        self._highs = self._highs or self._load()
+        if self._loaded_entries < len(self._entries):
+            self._load(self._highs, self._entries[self._loaded_entries :])
+            self._loaded_entries = len(self._entries)
         return self._highs
 
-    def _load(self) -> highspy.Highs:
-        lower, upper, cost = np.hstack(self._columns)
-        row_lower, row_upper = np.hstack(self._rows)
-        rows, columns, factors = np.hstack(self._entries)
-        height = max(1, self._row_count)
-        places, place = np.unique(
-            columns.astype(np.int64) * height + rows.astype(np.int64), return_inverse=True
-        )
-        starts = np.searchsorted(places, np.arange(self._column_count) * height)
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("threads", 1)
-        highs.addRows(self._row_count, row_lower, row_upper, 0, [], [], [])
-        matrix = starts.astype(np.int32), (places % height).astype(np.int32), np.bincount(place, factors)
-        highs.addCols(self._column_count, cost, lower, upper, len(places), *matrix)
+    def _load(self, highs: highspy.Highs, entries: list[Floats]) -> None:
+        """Adds the columns and rows that the solver does not have yet."""
+        lower, upper, cost = np.hstack(self._columns)[:, highs.getNumCol() :]
+        highs.addCols(len(cost), cost, lower, upper, 0, [], [], [])
         highs.changeObjectiveOffset(self.constant)
-        return highs
+        (rows, columns, factors), width = np.hstack(entries), max(1, self._column_count)
+        places, place = np.unique(
+            rows.astype(np.int64) * width + columns.astype(np.int64), return_inverse=True
+        )
+        factors = np.bincount(place, factors)
+        places, factors = places[factors != 0], factors[factors != 0]
+        starts = np.searchsorted(places, np.arange(highs.getNumRow(), self._row_count) * width)
+        matrix = starts.astype(np.int32), (places % width).astype(np.int32), factors
+        highs.addRows(len(starts), *np.hstack(self._rows)[:, highs.getNumRow() :], len(places), *matrix)
+
+
+def _new_solver() -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    return highs
+
+
+def _run(highs: highspy.Highs, options: Mapping[str, str | float]) -> Status:
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    highs.run()
+    return highs.getModelStatus()
 
 
 def _append(blocks: list[Floats], first: int, *parts: ArrayLike) -> Ints:
@@ -156,6 +179,13 @@ class Power:
     def __init__(self, steps: int) -> None:
         self.constant: Floats = np.zeros(steps)
         self._terms: list[tuple[Ints, Ints, float]] = []
+
+    @staticmethod
+    def total(parts: Iterable["Power"], steps: int) -> "Power":
+        total = Power(steps)
+        for part in parts:
+            total.include(part)
+        return total
 
     def add(self, steps: Ints, columns: Ints, factor: float = 1.0) -> None:
         self._terms.append((steps, columns, factor))
