@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from fleetvpp.cli.charging import charger
 from fleetvpp.cli.planning import plan
 from fleetvpp.cli.reserving import reserve
 from fleetvpp.cli.studying import Out, dispatch, simulate
@@ -130,6 +131,7 @@ def replay(
         replaying.replay_log(source, options, first_day, days, timezone, departures or "stated")
 
 
+app.command()(charger)
 app.command()(plan)
 app.command()(dispatch)
 app.command()(simulate)

@@ -9,6 +9,24 @@ from fleetvpp.tables.errors import InputError
 
 DEMO = Path(__file__).with_name("demo")
 _DAY, _ZONE = "2026-06-02", "Europe/Madrid"
+_LIVE_CHARGERS = """
+# Real chargers, or `fleetvpp charger`. One that has never connected is taken to be drawing all it can.
+[dvpp.distributor.feeders.harbour]
+limit_kw = 200
+
+[sbvpp.yard]
+feeder = "harbour"
+limit_kw = 200
+priority = 3
+
+[gateway.yard-gateway]
+ocpp = { port = 0 }  # Any free port; endpoints.json has it.
+
+[gateway.yard-gateway.sites.yard]
+default_share = 0.25
+
+[gateway.yard-gateway.sites.yard.chargers]
+""" + "".join(f"demo-{number} = {{ max_current_a = 32 }}\n" for number in range(1, 10))
 
 
 def write_demo(folder: Path, live: bool = False) -> Path:
@@ -29,4 +47,5 @@ def _files(folder: Path, live: bool) -> Iterator[tuple[Path, str]]:
         if live:
             text = text.replace(_DAY, f"{datetime.now(ZoneInfo(_ZONE)):%Y-%m-%d}")
             text = text.replace('clock = "simulated"', 'clock = "wall"').replace("\ndays = 1", "\n# days = 1")
+            text += _LIVE_CHARGERS * (source.name == "scenario.toml")
         yield folder / source.relative_to(DEMO), text

@@ -50,6 +50,14 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.agents.rvpp import Rvpp
 
             return Rvpp(name, scenario)
+        case _ if scenario.gateway_of(name) in scenario.gateway:
+            from fleetvpp.agents.sbvpp.live_site import LiveSite
+
+            if name not in setup.depots:
+                return LiveSite(name, scenario)
+            from fleetvpp.agents.sbvpp.live_depot import LiveDepot
+
+            return LiveDepot(name, scenario, setup.depots[name])
         case _ if name in setup.depots:
             from fleetvpp.agents.sbvpp.depot_site import DepotSite
 
@@ -73,6 +81,10 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
         peers = [*scenario.roles, *outsiders, *([] if live else [CLOCK])]
         return HostSettings(setup.plant, peers, run / STATE_FOLDER / f"{participant}.sqlite", live)
 
+    if name in scenario.gateway:
+        from fleetvpp.gateways.host import GatewayHost
+
+        return [GatewayHost(name, scenario, settings(name), connect(name), run)]
     role = partial(make_role, name, setup, run)
     hosts = [Host(role, settings(name), connect(name), OnArrival() if live else InRounds())]
     if name == SIMULATOR and not live and setup.ends_at:

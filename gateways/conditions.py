@@ -43,5 +43,6 @@ def state_of(charger: Charger, condition: Condition, reason: str, possible_a: in
         reason=reason,
         session_id=session.session_id if session else None,
         limit_kw=round(possible_a * charger.kw_per_a, 3),
+        takes_kw=session.takes_a * charger.kw_per_a if session and session.takes_a else None,
         soc_percent=session.soc_percent if session else None,
     )

@@ -18,7 +18,7 @@ class Register(Model):
     before_fall: tuple[float, float] | None = None
 
     def take(self, value_kwh: float, device_time: datetime | None, possible_kwh: float) -> float:
-        """Returns the energy that is new. `possible_kwh` is the most that could have flowed since the last."""
+        """Returns the energy that is new. `possible_kwh` is the most that can have flowed meanwhile."""
         last_kwh, new_kwh = self.value_kwh, 0.0
         if last_kwh is not None and value_kwh < last_kwh:
             is_old = device_time and self.device_time and device_time <= self.device_time

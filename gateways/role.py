@@ -121,7 +121,7 @@ class Gateway(Role[GatewayState]):
             if control.session_id is None:
                 charger.memory.standing_profile = control.profile
             if (session := charger.session) and control.session_id in (None, session.session_id):
-                session.profile = control.profile
+                session.profile, session.yields = control.profile, bool(control.yields)
 
     def _take_limits(self, message: Message[GridLimits]) -> None:
         self._bind()
@@ -186,10 +186,10 @@ class Gateway(Role[GatewayState]):
                 charger, possible_a, wished_a, steering.restriction_kw is not None
             )
             session = charger.session
-            facts = (reason, session and session.session_id, session and session.soc_percent)
-            if before is None or facts != (before.reason, before.session_id, before.soc_percent):
+            facts = f"{reason} {session and (session.session_id, session.takes_a, session.soc_percent)}"
+            if facts != before:
                 changed.append(state_of(charger, condition, reason, possible_a))
-                memory.reported[charger.charger_id] = changed[-1]
+                memory.reported[charger.charger_id] = facts
         told_kw, headroom_kw = memory.reported_headroom_kw, round(steering.headroom_kw, 3)
         if (
             changed

@@ -12,10 +12,9 @@ import numpy as np
 from fleetvpp.gateways.charger import Charger, next_number
 from fleetvpp.gateways.limits_held import TOLERANCE_A
 from fleetvpp.gateways.sharing import Loads, capacity_of, fill, room_left
-from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.protocol.base import Model, PowerLimit
 from fleetvpp.protocol.gateway import GatewayConfig, SiteConfig
-from fleetvpp.protocol.messages.chargers import ChargerState
 from fleetvpp.protocol.messages.field import DeviceOrder
 
 # Without a word from its company for this long, a session charges as fast as the limits allow.
@@ -36,7 +35,7 @@ class SiteMemory(Model):
     limits: list[PowerLimit] = []
     owner_heard_at: datetime | None = None
     building_kw: list[tuple[datetime, float]] = []  # The recent peaks, highest first.
-    reported: dict[str, ChargerState] = {}
+    reported: dict[str, str] = {}  # What its owner was last told of each charger.
     reported_headroom_kw: float | None = None
     readings_sent_at: datetime | None = None
 
@@ -97,15 +96,15 @@ class Site:
             self.config, self._limit_kw, building_kw, 1e9 if restriction_kw is None else restriction_kw
         )
         rows = np.array([self._assess(charger, now) for charger in chargers], np.int64)
-        possible_a, fallback_a, is_plugged, obeys, first_a, most_a, rank = rows.T
+        possible_a, fallback_a, is_plugged, obeys, yields, first_a, most_a, rank = rows.T
         loads = Loads(self._per_amp, fallback_a, is_plugged > 0)
 
         target_a = np.where(obeys > 0, 0, possible_a)
         room = room_left(capacity, loads, target_a)
-        headroom_kw = self._headroom_kw(capacity, loads, target_a, (obeys > 0) & (first_a > 0))
+        headroom_kw = self._headroom_kw(capacity, loads, target_a, obeys > 0, first_a > 0)
         queue = np.flatnonzero(obeys)
         queue = queue[np.argsort(rank[queue], kind="stable")]
-        for wanted_a in (first_a, most_a):
+        for wanted_a in (first_a * (1 - yields), first_a, most_a):
             fill(loads, room, target_a, wanted_a, self._min_a, queue)
         # One that does not obey is asked for little, which lets it show that it does again.
         target_a = np.where(obeys > 0, target_a, np.minimum(most_a, self._min_a))
@@ -118,28 +117,29 @@ class Site:
             orders, headroom_kw, building_kw, possible_a.tolist(), most_a.tolist(), restriction_kw
         )
 
-    def _headroom_kw(self, capacity: Floats, loads: Loads, fixed_a: Ints, is_wanting: np.ndarray) -> float:
+    def _headroom_kw(
+        self, capacity: Floats, loads: Loads, fixed_a: Ints, obeys: Flags, wants: Flags
+    ) -> float:
         """Those that want power may use their own defaults' room too."""
-        others = loads._replace(fallback_a=np.where(is_wanting, 0, loads.fallback_a))
+        others = loads._replace(fallback_a=np.where(obeys & wants, 0, loads.fallback_a))
         later, now = (
             min(room[0], room[1:].sum() * self.config.voltage_v / 1000)
             for room in room_left(capacity, others, fixed_a)[:8].reshape(2, 4)
         )
-        own_kw = float((loads.fallback_a * self._per_amp[:, 0])[is_wanting].sum())
-        return float(min(now, max(later, own_kw)))
+        own_kw = loads.fallback_a * self._per_amp[:, 0]
+        return float(min(now, max(later, own_kw[obeys & wants].sum(), own_kw[obeys].max(initial=0))))
 
     def _assess(self, charger: Charger, now: datetime) -> tuple[int, ...]:
-        """Its possible and fallback currents, whether it is plugged and obeys, its wishes and its rank."""
+        """Its possible and fallback currents, if it is plugged, obeys and yields; its wishes; its rank."""
         memory, session, max_a = charger.memory, charger.session, charger.config.max_current_a
         limits, link = memory.limits, memory.link
         if limits.lease or limits.unanswered:
             limits.expire(now - max(timedelta(seconds=2), self._lease / 10))
         if limits.pending and memory.ordered_at and now > memory.ordered_at + ANSWER_WAIT:
             limits.lose_answer()
-        if limits.unconfirmed_a and limits.settles_at and now > limits.settles_at + link.stale_after:
-            # Where no meter contradicts it, its word must do.
-            if link.is_online and (memory.drawn_a or 0) <= limits.accepted_a(max_a) + TOLERANCE_A:
-                limits.unconfirmed_a = 0
+        is_overdue = limits.unconfirmed_a and limits.settles_at and now > limits.settles_at + link.stale_after
+        if is_overdue and link.is_online and (memory.drawn_a or 0) <= limits.accepted_a(max_a) + TOLERANCE_A:
+            limits.unconfirmed_a = 0  # No meter contradicts it, so its word must do.
         possible_a = limits.possible_a(max_a, now)
         fallback_a = limits.fallback_a(max_a) if charger.has_leases else charger.default_a
         if not link.is_online:
@@ -148,14 +148,14 @@ class Site:
             # A transaction from before our state began may still hold a lease.
             if memory.is_busy and link.first_seen and now < link.first_seen + self._lease:
                 possible_a = max_a
-            return possible_a, fallback_a, memory.is_busy, False, 0, 0, 0
+            return possible_a, fallback_a, memory.is_busy, False, False, 0, 0, 0
         obeys = link.is_online and not limits.strikes and "lease" not in memory.retry_at
         waited_s = int((now - session.switched_at).total_seconds())
         if not session.is_on:
             rank = -min(waited_s, 2**30)
         else:
             rank = -(2**31) if waited_s < TURN.total_seconds() else waited_s
-        return possible_a, fallback_a, True, obeys, *self._wishes_a(charger, now), rank
+        return possible_a, fallback_a, True, obeys, session.yields, *self._wishes_a(charger, now), rank
 
     def _wishes_a(self, charger: Charger, now: datetime) -> tuple[int, int]:
         """What it competes for, and what it may have from the room that nobody else wants."""

@@ -24,6 +24,7 @@ class Transaction(Model):
     unreported: list[IntervalReading] = []
 
     profile: list[Stretch] | None = None  # None until its owner has spoken.
+    yields: bool = False
     pauses: int = 0
     is_on: bool = False
     switched_at: datetime

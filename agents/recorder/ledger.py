@@ -1,13 +1,20 @@
 """What a recording says happened: sessions, meter readings, the market position and the trips driven."""
 
 from collections import Counter, defaultdict
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.protocol.envelope import Header, Message
+from fleetvpp.protocol.messages.chargers import Bookings
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot
-from fleetvpp.protocol.messages.devices import EndDeviceEvents, IntervalReading, MeterReadings, Session
+from fleetvpp.protocol.messages.devices import (
+    EndDeviceEvent,
+    EndDeviceEvents,
+    IntervalReading,
+    MeterReadings,
+    Session,
+)
 from fleetvpp.protocol.messages.flexibility import SessionHistory
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
 from fleetvpp.protocol.messages.market import Activation, Schedule
@@ -27,6 +34,7 @@ from fleetvpp.protocol.setup import Setup
 
 # A driver does not notice less.
 SHORT_KWH = 0.01
+SECOND = timedelta(seconds=1)
 
 Key = tuple[str, str]  # An owner, and one of its own ids.
 
@@ -37,6 +45,8 @@ class Ledger:
         self.scenario = setup.scenario
         self.sessions: dict[Key, Session] = {}
         self.controlled: set[Key] = set()  # The sessions that are not only history.
+        self.real_sessions: dict[Key, bool] = {}  # Whether each is still plugged in.
+        self.booked_kwh: dict[Key, float] = {}  # Of the real ones that have left.
         self.readings: dict[str, list[IntervalReading]] = defaultdict(list)  # by owner
         self.chargers: dict[Key, None] = {}
         self.position = Position()
@@ -56,6 +66,10 @@ class Ledger:
         self._metered_until: datetime | None = None
         for company, depot in setup.depots.items():
             self.chargers |= {(company, plug.plug_id): None for plug in depot.plugs}
+        for name, site in (
+            item for gateway in self.scenario.gateway.values() for item in gateway.sites.items()
+        ):
+            self.chargers |= {(self.scenario.owner_of(name), key): None for key in site.chargers}
         for name, dvpp in self.scenario.dvpp.items():
             self.chargers |= {
                 (name, p.plug_id): None for feeder in dvpp.feeders.values() for p in feeder.plugs
@@ -73,9 +87,14 @@ class Ledger:
     def shortfalls_kwh(self) -> dict[Key, float]:
         """The sessions that left with less than charging on arrival would have given."""
         lack_kwh = {key: self.sessions[key].reachable_kwh for key in self.sessions if key in self.controlled}
+        for key in (key for key in self.booked_kwh if key in self.sessions):
+            lack_kwh[key] = (
+                self.sessions[key].model_copy(update={"energy_kwh": self.booked_kwh[key]}).reachable_kwh
+            )
         for owner in self._market_companies:
             for reading in self.readings[owner]:
-                lack_kwh[owner, reading.session_id] -= reading.power_kw * reading.hours
+                if (owner, reading.session_id) in lack_kwh:
+                    lack_kwh[owner, reading.session_id] -= reading.power_kw * reading.hours
         end = quarter_start(self.quarters.stop)
         return {
             key: kwh
@@ -88,10 +107,50 @@ class Ledger:
             self._take_message(entry)
             return
         self.pids[entry.agent] = entry.pid
-        if entry.woken and entry.agent == SIMULATOR:
+        # Both wake at every quarter-hour.
+        if entry.woken and entry.agent == (SIMULATOR if self.scenario.simulator.enabled else AGGREGATOR):
             self._began, self._metered_until = self._began or entry.time, entry.time
         if entry.woken and entry.agent == AGGREGATOR and entry.time >= self.scenario.starts_at:
             self.decision_seconds.append(entry.seconds)
+
+    def _take_real_event(self, owner: str, event: EndDeviceEvent, max_power_kw: float) -> None:
+        """A real charger states no need, so its session is what turns out to happen."""
+        ids, end = event.model_dump(include={"session_id", "charger_id"}), event.time + SECOND
+        first = Session(arrival=event.time, departure=end, energy_kwh=0, max_power_kw=max_power_kw, **ids)
+        session = self.sessions.setdefault((owner, event.session_id), first)
+        session.departure = max(session.departure, event.time)
+        self.real_sessions[owner, event.session_id] = event.kind == "plugged"
+
+    def _take_readings(self, owner: str, batch: MeterReadings) -> None:
+        for reading in batch.readings:
+            self.chargers[owner, reading.charger_id] = None
+            if (owner, reading.session_id) in self.real_sessions:
+                session = self.sessions[owner, reading.session_id]
+                session.departure = max(session.departure, reading.end)
+                session.energy_kwh = round(session.energy_kwh + reading.power_kw * reading.hours, 9)
+                session.max_power_kw = max(session.max_power_kw, reading.power_kw)
+        self.readings[owner] += [reading for reading in batch.readings if reading.power_kw]
+        if owner in self._market_companies:
+            self.position.take_readings(batch)
+
+    def _take_bookings(self, owner: str, batch: Bookings, now: datetime) -> None:
+        """A simulated car leaves when it is booked to."""
+        departures = {booking.charger_id: booking.departure for booking in batch.bookings}
+        for key in self.controlled:
+            session = self.sessions[key]
+            if key[0] == owner and session.arrival <= now < min(
+                session.departure, departures.get(session.charger_id, now)
+            ):
+                self.sessions[key] = session.model_copy(update={"departure": departures[session.charger_id]})
+
+    def _take_need(self, owner: str, record: Record) -> None:
+        wanted_kwh = record.planned["energy_kwh"]
+        if (
+            record.planned["source"] == "booking"
+            and record.planned.get("is_exact")
+            and isinstance(wanted_kwh, float)
+        ):
+            self.booked_kwh[owner, record.id] = wanted_kwh
 
     def _take_message(self, message: Message[Any]) -> None:
         source, destination, payload = message.header.source, message.header.destination, message.payload
@@ -104,10 +163,12 @@ class Ledger:
                     if event.need:
                         self.sessions[destination, event.session_id] = event.need
                         self.controlled.add((destination, event.session_id))
-            case MeterReadings() if source == SIMULATOR:
-                self.readings[destination] += payload.readings
-                if destination in self._market_companies:
-                    self.position.take_readings(payload)
+                    elif event.max_power_kw and destination in self._market_companies:
+                        self._take_real_event(destination, event, event.max_power_kw)
+            case MeterReadings() if source == SIMULATOR or source in self.scenario.gateway:
+                self._take_readings(destination, payload)
+            case Bookings() if source == SIMULATOR:
+                self._take_bookings(destination, payload, message.header.timestamp)
             case Schedule():
                 self.position.take_schedule(payload)
             case Activation():
@@ -122,13 +183,15 @@ class Ledger:
                 self.plans[source] = payload
             case ChargingSlots():
                 # A private EV's answer passes through its retailer, so it is seen twice.
-                holder = source if destination == SIMULATOR else destination
+                holder = source if destination == self.scenario.drivers else destination
                 self.bookings |= {(holder, slot.request.request_id): slot for slot in payload.slots}
                 self.bookings |= {(holder, refusal.request_id): refusal for refusal in payload.refusals}
             case Prioritisation():
                 self.prioritisations[source] += 1
             case Records():
                 self.records += [(message.header, record) for record in payload.records]
+                for record in (record for record in payload.records if record.entity == "need"):
+                    self._take_need(source, record)
             case DepotChanges():
                 self.route_changes[destination].append(payload)
             case ChargingRequests():

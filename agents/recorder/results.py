@@ -99,7 +99,11 @@ class _Rows:
                     merged[-1] = merged[-1].model_copy(update={"end": reading.end})
                 else:
                     merged.append(reading)
-        rows = [(s.start, self._session_names[key], s) for key, merged in stretches.items() for s in merged]
+        rows = [
+            (s.start, self._session_names.get(key, key[1]), s)
+            for key, merged in stretches.items()
+            for s in merged
+        ]
         for start, name, stretch in sorted(rows, key=lambda row: row[:2]):
             yield name, self._local(start), self._local(stretch.end), stretch.power_kw
 

@@ -1,6 +1,6 @@
 """An SBVPP without routes. The aggregator times its sessions; it guards the limit and the drivers' needs."""
 
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fleetvpp.agents.sbvpp.site_memory import SiteMemory, extended
 from fleetvpp.optimizers.site_sharing import Demands, Limit, Profile, least_power_kw, plan_site
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Message
+from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
     EndDeviceControls,
@@ -22,13 +23,22 @@ from fleetvpp.protocol.messages.devices import (
     energy_of,
 )
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions, SessionHistory
-from fleetvpp.protocol.messages.grid import DERGroupForecasts, GridLimits
-from fleetvpp.protocol.quarters import QUARTER_H, at_second, next_quarter_start, quarter_of, quarter_start
-from fleetvpp.protocol.scenario import AGGREGATOR, SIMULATOR, Scenario
+from fleetvpp.protocol.messages.grid import DERGroupForecasts, GridLimits, LoadBlock
+from fleetvpp.protocol.quarters import (
+    HOUR,
+    QUARTER,
+    QUARTER_H,
+    at_second,
+    next_quarter_start,
+    quarter_of,
+    quarter_start,
+)
+from fleetvpp.protocol.scenario import AGGREGATOR, OPERATORS, Scenario
 
 FORECAST_EVERY = timedelta(hours=6)
 # A car that leaves this much of what it was offered is full.
 REFUSED_KWH = 0.05
+NEVER = datetime.max.replace(tzinfo=UTC)
 
 
 class MarketSiteState(RoleState):
@@ -40,6 +50,8 @@ class MarketSiteState(RoleState):
     history_until: datetime | None = None
     forecast_at: datetime | None = None
     departed: dict[str, datetime] = {}  # Sessions whose last reading may yet come.
+    start_by: dict[str, datetime] = {}  # Sessions that the market may hold only until then.
+    urgent: list[str] = []
 
 
 class MarketSite(Role[MarketSiteState]):
@@ -49,9 +61,12 @@ class MarketSite(Role[MarketSiteState]):
         self._zone = scenario.zone
         self._meter_delay = scenario.live_margin
         self._dvpp = scenario.dvpp_of(self._config.feeder)
-        self.on(SessionHistory, [SIMULATOR], self._take_history)
-        self.on(EndDeviceEvents, [SIMULATOR], self._take_events)
-        self.on(MeterReadings, [SIMULATOR], self._take_readings)
+        self._devices = scenario.gateway_of(name)
+        self.on(SessionHistory, OPERATORS, self._take_history)
+        self.on(EndDeviceEvents, [self._devices], self._take_events)
+        self.on(MeterReadings, [self._devices], self._take_readings)
+        self.on(Bookings, OPERATORS, self._take_bookings)
+        self.on(ChargeNow, OPERATORS, self._take_charge_now)
         self.on(GridLimits, [self._dvpp], self._take_limits)
         self.on(DERGroupDispatches, [AGGREGATOR], self._take_dispatch)
 
@@ -71,6 +86,8 @@ class MarketSite(Role[MarketSiteState]):
             if event.kind == "plugged":
                 self._open(event, changes)
                 continue
+            state.start_by.pop(event.session_id, None)
+            state.urgent = [key for key in state.urgent if key != event.session_id]
             if plugged := state.sessions.pop(event.session_id, None):
                 changes.closed.append(event.session_id)
                 state.sated[event.session_id] = plugged
@@ -93,6 +110,57 @@ class MarketSite(Role[MarketSiteState]):
             changes.opened.append(event.need)
             if self._is_news(event.need):
                 self.state.memory.learn(event.need, self._zone)
+
+    def _take_bookings(self, message: Message[Bookings]) -> None:
+        changes = FlexibleSessions()
+        for booking in message.payload.bookings:
+            if booking.departure <= self.now:
+                raise ValueError(f"the departure at {booking.departure.isoformat()} has passed")
+            self._take_booking(booking, changes)
+        self._tell_of(changes)
+
+    def _take_booking(self, booking: Booking, changes: FlexibleSessions) -> None:
+        for session_id in self._required_at(booking.charger_id or ""):
+            plugged = self.state.sessions[session_id]
+            facts = booking.model_dump(include={"departure", "energy_kwh"}, exclude_none=True)
+            plugged.session = plugged.session.model_copy(update=facts)
+            changes.guessed.append(plugged.session)
+
+    def _take_charge_now(self, message: Message[ChargeNow]) -> None:
+        changes = FlexibleSessions()
+        for charger_id in message.payload.charger_ids:
+            for session_id in self._required_at(charger_id):
+                if session_id not in self.state.urgent:
+                    self._hurry(session_id, changes)
+        self._tell_of(changes)
+
+    def _hurry(self, session_id: str, changes: FlexibleSessions) -> None:
+        self.state.urgent.append(session_id)
+        self._start_by(session_id, self.now, changes)
+
+    def _start_by(self, session_id: str, start: datetime, changes: FlexibleSessions) -> None:
+        """The aggregator is told a departure that leaves it no later start."""
+        plugged, self.state.start_by[session_id] = self.state.sessions[session_id], start
+        changes.guessed.append(
+            plugged.session.model_copy(update={"departure": self._full_at(plugged, start)})
+        )
+
+    def _full_at(self, plugged: OpenSession, start: datetime) -> datetime:
+        hours = min(1e4, plugged.left_kwh(self.now) / plugged.session.max_power_kw)
+        return min(plugged.session.departure, start + max(QUARTER, hours * HOUR))
+
+    def _sessions_at(self, charger_id: str) -> list[str]:
+        return [key for key, p in self.state.sessions.items() if p.session.charger_id == charger_id]
+
+    def _required_at(self, charger_id: str) -> list[str]:
+        if not (sessions := self._sessions_at(charger_id)):
+            raise ValueError(f"no vehicle at a charger {charger_id!r} of {self.name} is waiting for energy")
+        return sessions
+
+    def _tell_of(self, changes: FlexibleSessions) -> None:
+        if changes.guessed:
+            self.send(AGGREGATOR, changes)
+        self.wake_by(self.now)
 
     def _take_readings(self, message: Message[MeterReadings]) -> None:
         for reading in message.payload.readings:
@@ -125,9 +193,10 @@ class MarketSite(Role[MarketSiteState]):
 
     def _send_forecast(self) -> None:
         self.state.forecast_at = self.now
-        self.send(
-            self._dvpp, DERGroupForecasts(blocks={self.name: self.state.memory.expected_load(self.now)})
-        )
+        self.send(self._dvpp, DERGroupForecasts(blocks={self.name: self._expected_load()}))
+
+    def _expected_load(self) -> list[LoadBlock]:
+        return self.state.memory.expected_load(self.now)
 
     def wake(self) -> None:
         state = self.state
@@ -138,7 +207,7 @@ class MarketSite(Role[MarketSiteState]):
         if waiting := [plugged for plugged in state.sessions.values() if plugged.wants_energy(self.now)]:
             controls += self._command(waiting)
         if controls:
-            self.send(SIMULATOR, EndDeviceControls(controls=controls))
+            self.send(self._devices, EndDeviceControls(controls=controls))
 
     def _learn_from_departed(self) -> None:
         """A guessed session is learned once it is over, as it really was."""
@@ -166,7 +235,7 @@ class MarketSite(Role[MarketSiteState]):
             if energy_of(clip(plugged.profile, until=metered_until)) > REFUSED_KWH:
                 state.sated[session_id] = state.sessions.pop(session_id)
                 changes.closed.append(session_id)
-                controls.append(_control(session, []))
+                controls.append(control_for(session, []))
             elif session.departure <= next_quarter_start(self.now) or (
                 plugged.has_begun(self.now) and left_kwh < session.max_power_kw * QUARTER_H
             ):
@@ -176,9 +245,16 @@ class MarketSite(Role[MarketSiteState]):
             self.send(AGGREGATOR, changes)
         return controls
 
+    def _dispatch(self) -> DERGroupDispatches | None:
+        return self.state.dispatch
+
+    def _is_as_ordered(self, profile: list[Stretch], ordered: list[Stretch]) -> bool:
+        return profile == ordered
+
     def _command(self, waiting: list[OpenSession]) -> list[EndDeviceControl]:
         # Should the aggregator fall silent, the hold runs out and everyone charges.
-        hold_until = max(self.now, self.state.dispatch.hold_until if self.state.dispatch else self.now)
+        dispatch = self._dispatch()
+        hold_until = max(self.now, dispatch.hold_until if dispatch else self.now)
         if hold_until > self.now:
             self.wake_by(hold_until)
         controls = []
@@ -187,18 +263,28 @@ class MarketSite(Role[MarketSiteState]):
             if hold_until > self.now and planned and planned[0][0] >= hold_until.timestamp():
                 planned = []
             profile = [Stretch(start=at_second(a), end=at_second(b), power_kw=kw) for a, b, kw in planned]
-            if profile != clip(plugged.profile, since=self.now):
+            if not self._is_as_ordered(profile, clip(plugged.profile, since=self.now)):
                 plugged.order(self.now, profile)
-                controls.append(_control(plugged.session, profile))
+                controls.append(control_for(plugged.session, profile))
         return controls
 
     def _plan(self, waiting: list[OpenSession], hold_until: datetime) -> list[Profile]:
-        now, dispatch = self.now, self.state.dispatch
+        now, dispatch, start_by = self.now, self._dispatch(), self.state.start_by
         starts, powers_kw = (
             (dispatch.starts, dispatch.powers_kw) if dispatch and hold_until > now else ({}, {})
         )
 
         def full_from(plugged: OpenSession) -> datetime:
+            return min(wished_from(plugged), max(now, start_by.get(plugged.session.session_id, NEVER)))
+
+        def departure(plugged: OpenSession) -> datetime:
+            if plugged.session.session_id not in self.state.urgent:
+                return plugged.session.departure
+            # Without slack it comes first for a limit too, and is planned again if that holds it up.
+            self.wake_by(full_at := self._full_at(plugged, now))
+            return full_at
+
+        def wished_from(plugged: OpenSession) -> datetime:
             session = plugged.session
             if session.session_id in powers_kw:
                 return now if powers_kw[session.session_id] >= session.max_power_kw else hold_until
@@ -211,7 +297,7 @@ class MarketSite(Role[MarketSiteState]):
                 power_kw, [powers_kw.get(plugged.session.session_id, 0.0) for plugged in waiting]
             ),
             full_from_s=np.array([full_from(plugged).timestamp() for plugged in waiting], np.int64),
-            departure_s=np.array([plugged.session.departure.timestamp() for plugged in waiting], np.int64),
+            departure_s=np.array([departure(plugged).timestamp() for plugged in waiting], np.int64),
             left_kwh=np.array([plugged.left_kwh(now) for plugged in waiting]),
             power_kw=power_kw,
             min_power_kw=least_power_kw(power_kw, self._config.min_current_a),
@@ -221,11 +307,19 @@ class MarketSite(Role[MarketSiteState]):
         )
         return plan_site(wishes, int(hold_until.timestamp()), [self._site_limit(len(waiting))])
 
+    @property
+    def _connection_kw(self) -> float:
+        return self._config.limit_kw
+
+    def _limits(self) -> list[PowerLimit]:
+        self.state.limits = [limit for limit in self.state.limits if limit.end > self.now]
+        return self.state.limits
+
     def _site_limit(self, sessions: int) -> Limit:
-        limits = self.state.limits = [limit for limit in self.state.limits if limit.end > self.now]
+        limits = self._limits()
         edges = sorted({self.now, *(max(self.now, x.start) for x in limits), *(x.end for x in limits)})
         limit_kw = [
-            min([self._config.limit_kw, *(x.limit_kw for x in limits if x.start <= t < x.end)]) for t in edges
+            min([self._connection_kw, *(x.limit_kw for x in limits if x.start <= t < x.end)]) for t in edges
         ]
         from_s = np.array([edge.timestamp() for edge in edges], np.int64)
         return Limit(
@@ -236,5 +330,5 @@ class MarketSite(Role[MarketSiteState]):
         )
 
 
-def _control(session: Session, profile: list[Stretch]) -> EndDeviceControl:
+def control_for(session: Session, profile: list[Stretch]) -> EndDeviceControl:
     return EndDeviceControl(charger_id=session.charger_id, session_id=session.session_id, profile=profile)

@@ -48,9 +48,13 @@ class SiteMemory(Model):
             return np.inf, np.inf
         return sum(self.charger_kw.values()), max(self.on_arrival_kwh.values()) / QUARTER_H
 
+    def guess_stay(self, arrival: datetime, zone: ZoneInfo, caution: float) -> tuple[float, float] | None:
+        """Its hours and its kWh."""
+        return guess_need(np.array(self.stays), *_when(arrival, zone), caution)
+
     def guess(self, arrived: Session, zone: ZoneInfo, caution: float) -> Session:
         """Uses only the session's ids, arrival and power. With little to go by, it charges at once."""
-        need = guess_need(np.array(self.stays), *_when(arrived.arrival, zone), caution)
+        need = self.guess_stay(arrived.arrival, zone, caution)
         if need is None:
             return extended(arrived, arrived.arrival, 0.0)
         departure = arrived.arrival + timedelta(seconds=max(1, int(need[0] * 3600)))

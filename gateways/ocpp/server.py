@@ -111,7 +111,7 @@ class OcppServer:
             context.load_cert_chain(self._config.certificate_file, self._config.key_file, password="")
         except OSError as error:
             raise InputError(
-                f"gateway.{self._name}.ocpp: cannot use {self._config.certificate_file} with its key: {error.strerror}"
+                f"gateway.{self._name}.ocpp: {self._config.certificate_file} or its key: {error.strerror}"
             ) from None
         return context
 

@@ -1,6 +1,7 @@
 """Every payload, by noun."""
 
 from fleetvpp.protocol.messages import (  # noqa: F401  (importing defines the payloads)
+    actions,
     chargers,
     charging_slots,
     community,

@@ -51,6 +51,9 @@ class ChargerState(Model):
     reason: str = Field(description="The condition in plain words.")
     session_id: Identifier | None = None
     limit_kw: NonNegative = Field(description="The most that it may be drawing.")
+    takes_kw: Positive | None = Field(
+        default=None, description="Set while the vehicle wants less than it may have."
+    )
     soc_percent: float | None = None
 
 

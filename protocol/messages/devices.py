@@ -85,6 +85,7 @@ class EndDeviceControl(Model):
     charger_id: Identifier
     session_id: Identifier | None = Field(default=None, description="If given, it ends with that session.")
     profile: list[Stretch]
+    yields: bool | None = Field(default=None, description="A gateway gives it only what the others leave.")
 
 
 class EndDeviceControls(Payload):

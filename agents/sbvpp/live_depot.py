@@ -1,0 +1,107 @@
+"""A depot whose chargers are real.
+
+Real vans come late and take other plugs, so the plugs do not follow the plan's times. The plan gives
+each session its need and its departure, and a live site charges to those.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from fleetvpp.agents.runtime.role import Outgoing, Role, RoleState
+from fleetvpp.agents.sbvpp.depot_site import DepotSite, DepotSiteState
+from fleetvpp.agents.sbvpp.live_site import LiveSite, LiveSiteState
+from fleetvpp.agents.sbvpp.stay import Need, Stay
+from fleetvpp.protocol.depot import Depot
+from fleetvpp.protocol.envelope import Header, Message
+from fleetvpp.protocol.messages.devices import EndDeviceControls, energy_of
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches
+from fleetvpp.protocol.messages.grid import DERGroupForecasts
+from fleetvpp.protocol.messages.planning import DepotPlan
+from fleetvpp.protocol.quarters import HOUR, QUARTER
+from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
+
+# Without a card that names it, a van is the one that the plan has at its plug within this time.
+MATCH_WITHIN = 12 * HOUR
+
+
+class LiveDepotState(RoleState):
+    depot: DepotSiteState
+    plugs: LiveSiteState
+
+
+class _Plugs(LiveSite):
+    def _dispatch(self) -> DERGroupDispatches:
+        """The plan's times stand in for the aggregator's."""
+        needs = {key: stay.need for key, stay in self.state.stays.items() if stay.need}
+        starts = {key: max(self.now, need.preferred_start or self.now) for key, need in needs.items()}
+        return DERGroupDispatches(starts=starts, hold_until=self.now + QUARTER)
+
+
+class LiveDepot(Role[LiveDepotState]):
+    def __init__(self, name: str, scenario: Scenario, depot: Depot) -> None:
+        self._depot, self._plugs = (
+            DepotSite(name, scenario, depot),
+            _Plugs(name, scenario, self._need_by_plan),
+        )
+        self._plugs.own_limits = depot.limits
+        self._vans = {vehicle.vehicle_id for vehicle in depot.vehicles}
+        state = LiveDepotState(
+            wake_at=scenario.first_bid_at, depot=self._depot.state, plugs=self._plugs.state
+        )
+        super().__init__(name, state, scenario.seed)
+
+    def accepts(self, header: Header) -> bool:
+        return header.source != AGGREGATOR and (self._depot.accepts(header) or self._plugs.accepts(header))
+
+    def turn(
+        self, now: datetime, messages: Sequence[Message[Any]] = (), may_wake: bool = False
+    ) -> list[Outgoing]:
+        depot, plugs = self._depot, self._plugs
+        self.now, depot.state, plugs.state = now, self.state.depot, self.state.plugs
+        planning = depot.turn(now, [m for m in messages if depot.accepts(m.header)], may_wake)
+        if any(isinstance(out.payload, DepotPlan) for out in planning):
+            plugs.wake_by(now)
+        charging = plugs.turn(now, [m for m in messages if plugs.accepts(m.header)], may_wake)
+        self.woke = depot.woke or plugs.woke
+        self.state.wake_at = min(filter(None, (depot.state.wake_at, plugs.state.wake_at)), default=None)
+        return [out for out in planning if not isinstance(out.payload, EndDeviceControls)] + [
+            out
+            for out in charging
+            if out.destination != AGGREGATOR and not isinstance(out.payload, DERGroupForecasts)
+        ]
+
+    def _need_by_plan(self, stay: Stay) -> Need | None:
+        log = self.state.depot.log
+        charges = [*log.charges, *self.state.depot.guests.charges()]
+        if stay.planned_vehicle_id is None or stay.vehicle_id:
+            away = {t.vehicle_id for t in log.trips if t.start <= stay.arrival < t.end - QUARTER}
+            here = (
+                charge
+                for charge in sorted(charges, key=lambda charge: charge.start)
+                if charge.plug_id == stay.charger_id
+                and stay.arrival < charge.end
+                and charge.start < stay.arrival + MATCH_WITHIN
+                and charge.vehicle_id not in away
+            )
+            stay.planned_vehicle_id = stay.vehicle_id or next((charge.vehicle_id for charge in here), None)
+        charges = [charge for charge in charges if charge.vehicle_id == stay.planned_vehicle_id]
+        if stay.planned_vehicle_id not in self._vans:
+            charges = [charge for charge in charges if charge.end > stay.arrival]
+            if not charges:
+                return stay.need if stay.need and stay.need.source == "plan" else None
+            return Need(
+                source="plan",
+                departure=max(c.end for c in charges),
+                energy_kwh=energy_of(charges),
+                is_exact=True,
+            )
+        trips = [trip for trip in log.trips if trip.vehicle_id == stay.planned_vehicle_id]
+        departure = min((trip.start for trip in trips if trip.start > stay.arrival), default=None)
+        if departure is None:
+            return None
+        # Also what the plan took to be charged before the van came, since it was not.
+        left = max((trip.start for trip in trips if trip.start <= stay.arrival), default=None)
+        charges = [c for c in charges if c.start < departure and (left is None or c.start > left)]
+        first = min((charge.start for charge in charges), default=None)
+        return Need(source="plan", departure=departure, energy_kwh=energy_of(charges), preferred_start=first)
