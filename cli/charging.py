@@ -23,7 +23,7 @@ def charger(
     """Be an OCPP charger with one car, until it is full. FLEETVPP_CHARGER_PASSWORD gives a password."""
     import asyncio
 
-    from fleetvpp.deploy.agent_process import stop_on_signals
+    from fleetvpp.deploy.stopping import stop_request
     from fleetvpp.gateways.virtual.client import Visit
     from fleetvpp.gateways.virtual.visit import play
     from fleetvpp.gateways.virtual.wallbox import Wallbox
@@ -39,6 +39,7 @@ def charger(
         print(f"{datetime.now().astimezone():%H:%M:%S}  {news}", flush=True)
 
     async def main() -> None:
-        await play(url, ocpp, os.environ.get(PASSWORD_VARIABLE), visit, meter_every_s, stop_on_signals(), say)
+        await play(url, ocpp, os.environ.get(PASSWORD_VARIABLE), visit, meter_every_s, stop.event(), say)
 
-    asyncio.run(main())
+    with stop_request() as stop:
+        asyncio.run(main())

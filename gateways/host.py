@@ -40,7 +40,7 @@ class GatewayHost(Host):
     ) -> None:
         self._config, self._refused_file = scenario.gateway[name], run / f"refused-by-{name}.csv"
         self._board = Switchboard(self.post)
-        self._plant_broker = transport._broker if isinstance(transport, MqttTransport) else None
+        self._plant_broker = transport.broker if isinstance(transport, MqttTransport) else None
         self._feeds: dict[BrokerAddress, Feed] = {}
         self._devices: list[MqttCharger] = []
         self._leaving: asyncio.Task[None] | None = None

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from fleetvpp.agents.runtime.mqtt import BrokerAddress, _Connection
+from fleetvpp.agents.runtime.mqtt import BrokerAddress, Connection
 from fleetvpp.gateways.numbers import as_number
 from fleetvpp.protocol.adapter import Quantity
 
@@ -21,7 +21,7 @@ MOST_PAYLOAD_BYTES = 1 << 16
 class Feed:
     def __init__(self, broker: BrokerAddress) -> None:
         self._broker = broker
-        self._connection: _Connection | None = None
+        self._connection: Connection | None = None
         self._payloads: dict[str, Any] = {}
         # Each is given the topic, and whether the value was retained and so may be old.
         self.listeners: dict[str, list[Callable[[str, bool], None]]] = defaultdict(list)
@@ -54,7 +54,7 @@ class Feed:
     async def run(self) -> None:
         has_warned = False
         while True:
-            connection = _Connection(self._broker, f"fleetvpp-{secrets.token_hex(6)}")
+            connection = Connection(self._broker, f"fleetvpp-{secrets.token_hex(6)}")
             connection.client.on_message = lambda _c, _u, m: self._take(m.topic, m.payload, m.retain)
             try:
                 async with connection.opened():

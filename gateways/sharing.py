@@ -65,15 +65,12 @@ def default_currents_a(site: SiteConfig, limit_kw: float) -> dict[str, int]:
     loads = Loads(np.array([site.load(key) for key in site.chargers]), nothing, nothing > 0)
     given_a = np.array([charger.default_current_a or 0 for charger in chargers])
     wanted_a = np.array([c.max_current_a if c.default_current_a is None else 0 for c in chargers])
+    min_a, queue = np.array([charger.min_current_a for charger in chargers]), np.arange(len(chargers))
     room = room_left(capacity_of(site, limit_kw) * site.default_share, loads, given_a)
-    fill(
-        loads,
-        room,
-        given_a,
-        wanted_a,
-        np.array([c.min_current_a for c in chargers]),
-        np.arange(len(chargers)),
-    )
+    fill(loads, room, given_a, np.minimum(wanted_a, min_a), min_a, queue)
+    # A default is held back even while it is unused, so none gets more while another has nothing.
+    if given_a[wanted_a > 0].all():
+        fill(loads, room, given_a, wanted_a, min_a, queue)
     return dict(zip(site.chargers, given_a.tolist(), strict=True))
 
 
