@@ -10,10 +10,18 @@ from pydantic import AfterValidator, Field, model_validator
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section, Time, TimeOfDay
 from fleetvpp.protocol.depot import Plug
 from fleetvpp.protocol.gateway import GatewayConfig
+from fleetvpp.protocol.markets import (
+    BiddingConfig,
+    DischargeConfig,
+    SimulatedCurves,
+    SimulatedRegulation,
+    market_faults,
+)
 from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm, DepotChanges
 from fleetvpp.protocol.quarters import DAY, local_time
 from fleetvpp.protocol.recording import RecordingConfig
+from fleetvpp.protocol.regulation import RegulationConfig
 
 SCENARIO_VERSION = 1
 
@@ -83,6 +91,8 @@ class SbvppConfig(Level):
         default=0.95, ge=0.5, le=1, description="The quantile of a learned stay and energy."
     )
     min_current_a: float = Field(default=6, ge=0, le=100, description="Below it, a charger is paused.")
+    discharge: DischargeConfig | None = None
+    regulation: RegulationConfig | None = None
 
 
 class PublicPlug(Plug, Section):
@@ -119,6 +129,7 @@ class AggregatorConfig(Section):
     window_hours: float = Field(default=1, ge=0.25, le=24, description="How far each dispatch looks ahead.")
     offer_reserve: bool = True
     max_price_per_mwh: float = Field(default=4000, ge=-1e6, le=1e6)
+    bidding: BiddingConfig | None = None
 
 
 class MarketConfig(Section):
@@ -171,6 +182,8 @@ class SimulatorConfig(Section):
     patience_s: Positive = Field(default=300, description="How long simulated time waits for an agent.")
     hourly_prices_per_mwh: list[float] = Field(default=[50.0] * 24, min_length=24, max_length=24)
     route_energy_spread: float = Field(default=0.05, ge=0, le=0.9)
+    curves: SimulatedCurves | None = None
+    regulation: SimulatedRegulation | None = None
     fleets: dict[Name, SimulatedFleet] = {}
     restrictions: list[SimulatedRestriction] = []
     private_evs: list[SimulatedPrivateEv] = []
@@ -324,6 +337,7 @@ def _faults(scenario: Scenario) -> Iterator[str]:
             if event.end <= max(event.start, event.announced):
                 yield f"simulator.{key}[{number}].end: it must be after start and announced"
     yield from _live_faults(scenario)
+    yield from market_faults(scenario)
 
 
 def _live_faults(scenario: Scenario) -> Iterator[str]:
