@@ -80,6 +80,13 @@ class Evpp(Role[EvppState]):
         self.on(DERGroupForecasts, self._dvpps, self._take_forecasts)
         self.on(Restrictions, OPERATORS, self._take_restrictions)
 
+    def adapt(self) -> None:
+        names = {point.name for point in self._points}
+        self.state.forecasts = {
+            name: blocks for name, blocks in self.state.forecasts.items() if name in names
+        }
+        self.wake_by(self.now)  # A new grid point needs its share of a restriction in force.
+
     def _take_forecasts(self, message: Message[DERGroupForecasts]) -> None:
         """Shares are drawn anew when they leave a grid point shorter than they did."""
         state, quarter = self.state, quarter_of(self.now)

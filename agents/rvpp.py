@@ -61,6 +61,10 @@ class Rvpp(Role[RvppState]):
         self.on(ChargingQueue, scenario.dvpp, self._decide_on_queue)
         self.on(ChargingSlots, scenario.dvpp, self._tell_drivers)
 
+    def adapt(self) -> None:
+        self.state.has_sent_tariffs = False
+        self.wake_by(self.now)
+
     def _take_private_requests(self, message: Message[ChargingRequests]) -> None:
         withdrawn = message.payload.withdrawn
         waiting = [r for r in self.state.private_requests if r.request_id not in withdrawn]

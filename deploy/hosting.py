@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.recorder.recording import RECORDING_FILE
+from fleetvpp.agents.recorder.segments import setup_digest
 from fleetvpp.agents.runtime.clock import Clock
 from fleetvpp.agents.runtime.host import Host, HostSettings
 from fleetvpp.agents.runtime.pacing import InRounds, OnArrival, wall_time
+from fleetvpp.agents.runtime.parents import parents_of
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
@@ -79,7 +81,14 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
         # On simulated time outsiders are heard only where they cannot upset the order of the rounds.
         outsiders = OUTSIDERS if live or participant in (SIMULATOR, CLOCK) else ()
         peers = [*scenario.roles, *outsiders, *([] if live else [CLOCK])]
-        return HostSettings(setup.plant, peers, run / STATE_FOLDER / f"{participant}.sqlite", live)
+        return HostSettings(
+            setup.plant,
+            peers,
+            run / STATE_FOLDER / f"{participant}.sqlite",
+            live,
+            parents=parents_of(participant, scenario),
+            setup_digest=setup_digest(setup, participant),
+        )
 
     if name in scenario.gateway:
         from fleetvpp.gateways.host import GatewayHost

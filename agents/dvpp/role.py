@@ -87,6 +87,22 @@ class Dvpp(Role[DvppState]):
             if b.slot and b.slot.owner == self.name
         }
 
+    def adapt(self) -> None:
+        """A slot at a plug or a host that is gone is sought anew."""
+        state = self.state
+        state.commanded_plugs = [plug_id for plug_id in state.commanded_plugs if plug_id in self._feeder_of]
+        for ticket, booking in list(state.bookings.items()):
+            slot = booking.slot
+            if not slot or (
+                slot.plug_id in self._feeder_of if slot.owner == self.name else slot.owner in self._depots
+            ):
+                continue
+            if slot.end <= self.now:
+                del state.bookings[ticket]
+            else:
+                booking.slot, booking.hosts_asked = None, []
+                self._requeue(booking)
+
     def _pass_forecast_up(self, message: Message[DERGroupForecasts]) -> None:
         company = message.header.source
         self.send(EVPP, DERGroupForecasts(blocks={company: message.payload.blocks[company]}))

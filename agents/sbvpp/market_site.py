@@ -70,6 +70,10 @@ class MarketSite(Role[MarketSiteState]):
         self.on(GridLimits, [self._dvpp], self._take_limits)
         self.on(DERGroupDispatches, [AGGREGATOR], self._take_dispatch)
 
+    def adapt(self) -> None:
+        self.state.forecast_at = None
+        self.wake_by(self.now)  # Its limit may be lower.
+
     def _is_news(self, session: Session) -> bool:
         return self.state.history_until is None or session.arrival >= self.state.history_until
 
