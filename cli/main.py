@@ -11,8 +11,10 @@ import typer
 
 from fleetvpp.cli.charging import charger
 from fleetvpp.cli.planning import plan
+from fleetvpp.cli.reporting import explain, report
 from fleetvpp.cli.reserving import reserve
 from fleetvpp.cli.studying import Out, dispatch, simulate
+from fleetvpp.cli.viewing import console, console_beside
 from fleetvpp.tables.errors import BAD_INPUT_EXIT, InputError
 
 app = typer.Typer(
@@ -45,7 +47,8 @@ def demo(
     """Run the built-in scenario: two depots, a carsharing fleet and the levels above them, for one day."""
     from fleetvpp.cli import running
 
-    running.run_demo(running.Options(out, broker, in_process), live)
+    with console_beside(headless) as shown:
+        running.run_demo(running.Options(out, broker, in_process, shown), live)
 
 
 @app.command()
@@ -68,7 +71,8 @@ def up(
     from fleetvpp.cli import running
     from fleetvpp.deploy.scenario_file import load_setup
 
-    running.run_setup(load_setup(scenario), running.Options(out, broker, in_process))
+    with console_beside(headless) as shown:
+        running.run_setup(load_setup(scenario), running.Options(out, broker, in_process, shown))
 
 
 @app.command()
@@ -120,15 +124,18 @@ def replay(
     """Play a recorded run, or a real log of charging sessions, to fresh agents."""
     from fleetvpp.cli import replaying, running
 
-    options, first_day = running.Options(out, broker, in_process), start.date() if start else None
-    if source.is_dir() or source.suffix == ".jsonl":
-        if timezone or departures:
-            raise InputError("--timezone and --departures apply to a log; change a run with --scenario")
-        replaying.replay_run(source, options, first_day, days, scenario)
-    elif scenario:
-        raise InputError("--scenario applies to a recorded run; a scenario that names a log runs with `up`")
-    else:
-        replaying.replay_log(source, options, first_day, days, timezone, departures or "stated")
+    with console_beside(headless) as shown:
+        options, first_day = running.Options(out, broker, in_process, shown), start.date() if start else None
+        if source.is_dir() or source.suffix == ".jsonl":
+            if timezone or departures:
+                raise InputError("--timezone and --departures apply to a log; change a run with --scenario")
+            replaying.replay_run(source, options, first_day, days, scenario)
+        elif scenario:
+            raise InputError(
+                "--scenario applies to a recorded run; a scenario that names a log runs with `up`"
+            )
+        else:
+            replaying.replay_log(source, options, first_day, days, timezone, departures or "stated")
 
 
 app.command()(charger)
@@ -136,6 +143,9 @@ app.command()(plan)
 app.command()(dispatch)
 app.command()(simulate)
 app.command()(reserve)
+app.command()(report)
+app.command()(explain)
+app.command()(console)
 
 
 class _StandardError(logging.Handler):
