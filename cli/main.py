@@ -10,6 +10,7 @@ from typing import Annotated, Literal
 import typer
 
 from fleetvpp.cli.charging import charger
+from fleetvpp.cli.inspecting import inspect
 from fleetvpp.cli.planning import plan
 from fleetvpp.cli.reporting import explain, report
 from fleetvpp.cli.reserving import reserve
@@ -143,6 +144,7 @@ app.command()(plan)
 app.command()(dispatch)
 app.command()(simulate)
 app.command()(reserve)
+app.command()(inspect)
 app.command()(report)
 app.command()(explain)
 app.command()(console)

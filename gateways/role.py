@@ -75,6 +75,14 @@ class Gateway(Role[GatewayState]):
                 chargers=[self._chargers[key] for key in site.chargers],
             )
 
+    def adapt(self) -> None:
+        state = self.state
+        state.chargers = {key: memory for key, memory in state.chargers.items() if key in self._site_of}
+        state.sites = {name: memory for name, memory in state.sites.items() if name in self._owners}
+        for site in state.sites.values():
+            site.reported, site.reported_headroom_kw = {}, None
+        self._bound_to = None
+
     def _take_reports(self, message: Message[DeviceReports]) -> None:
         self._bind()
         for report in message.payload.reports:

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section, Time, TimeOfDay
 from fleetvpp.protocol.depot import Plug
+from fleetvpp.protocol.files import ActivationFile, FileReading, PriceFile
 from fleetvpp.protocol.gateway import GatewayConfig
 from fleetvpp.protocol.markets import (
     BiddingConfig,
@@ -181,6 +182,8 @@ class SimulatorConfig(Section):
     history_days: int = Field(default=14, ge=0, le=60)
     patience_s: Positive = Field(default=300, description="How long simulated time waits for an agent.")
     hourly_prices_per_mwh: list[float] = Field(default=[50.0] * 24, min_length=24, max_length=24)
+    prices: PriceFile | None = None
+    activations: ActivationFile | None = None
     route_energy_spread: float = Field(default=0.05, ge=0, le=0.9)
     curves: SimulatedCurves | None = None
     regulation: SimulatedRegulation | None = None
@@ -207,6 +210,7 @@ class Scenario(Section):
     market: MarketConfig = MarketConfig()
     simulator: SimulatorConfig = SimulatorConfig()
     recording: RecordingConfig = RecordingConfig()
+    files: dict[str, FileReading] = {}
 
     @property
     def zone(self) -> ZoneInfo:

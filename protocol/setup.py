@@ -8,7 +8,7 @@ from pydantic import Field
 from fleetvpp.protocol.base import Model, Name, Time
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.messages.devices import Session
-from fleetvpp.protocol.messages.outside import OutsideEvent
+from fleetvpp.protocol.messages.outside import DayAheadPrices, OutsideEvent, ReserveCall
 from fleetvpp.protocol.scenario import Scenario
 
 
@@ -20,6 +20,8 @@ class Setup(Model):
     scenario: Scenario
     depots: dict[Name, Depot] = {}
     session_logs: dict[Name, list[Session]] = {}
+    given_prices: list[DayAheadPrices] = Field(default=[], description="From the scenario's file of prices.")
+    given_calls: list[ReserveCall] | None = Field(default=None, description="From its file of activations.")
     recorded_events: list[OutsideEvent] | None = Field(
         default=None, description="Played in place of the scenario's own events, in a replay."
     )

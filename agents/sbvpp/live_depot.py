@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from fleetvpp.agents.runtime.role import Outgoing, Role, RoleState
+from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.sbvpp.depot_site import DepotSite, DepotSiteState
 from fleetvpp.agents.sbvpp.live_site import LiveSite, LiveSiteState
 from fleetvpp.agents.sbvpp.stay import Need, Stay
@@ -25,9 +25,9 @@ from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
 MATCH_WITHIN = 12 * HOUR
 
 
-class LiveDepotState(RoleState):
-    depot: DepotSiteState
-    plugs: LiveSiteState
+class LiveDepotState(DepotSiteState):
+    plugs: LiveSiteState = LiveSiteState()
+    plan_at: datetime | None = None  # The planner's own timer; `wake_at` also serves the plugs.
 
 
 class _Plugs(LiveSite):
@@ -38,33 +38,39 @@ class _Plugs(LiveSite):
         return DERGroupDispatches(starts=starts, hold_until=self.now + QUARTER)
 
 
-class LiveDepot(Role[LiveDepotState]):
+class LiveDepot(DepotSite):
+    state: LiveDepotState
+
     def __init__(self, name: str, scenario: Scenario, depot: Depot) -> None:
-        self._depot, self._plugs = (
-            DepotSite(name, scenario, depot),
-            _Plugs(name, scenario, self._need_by_plan),
-        )
+        super().__init__(name, scenario, depot)
+        self._plugs = _Plugs(name, scenario, self._need_by_plan)
         self._plugs.own_limits = depot.limits
-        self._vans = {vehicle.vehicle_id for vehicle in depot.vehicles}
-        state = LiveDepotState(
-            wake_at=scenario.first_bid_at, depot=self._depot.state, plugs=self._plugs.state
+        self.state = LiveDepotState(
+            wake_at=scenario.first_bid_at, plugs=self._plugs.state, plan_at=self._opens
         )
-        super().__init__(name, state, scenario.seed)
 
     def accepts(self, header: Header) -> bool:
-        return header.source != AGGREGATOR and (self._depot.accepts(header) or self._plugs.accepts(header))
+        return header.source != AGGREGATOR and (super().accepts(header) or self._plugs.accepts(header))
+
+    def adapt(self) -> None:
+        super().adapt()
+        self._plugs.now, self._plugs.state = self.now, self.state.plugs
+        self._plugs.adapt()
+        self.state.wake_at = self.now
+        self.state.plan_at = max(self.now, self._opens)
 
     def turn(
         self, now: datetime, messages: Sequence[Message[Any]] = (), may_wake: bool = False
     ) -> list[Outgoing]:
-        depot, plugs = self._depot, self._plugs
-        self.now, depot.state, plugs.state = now, self.state.depot, self.state.plugs
-        planning = depot.turn(now, [m for m in messages if depot.accepts(m.header)], may_wake)
+        state, plugs = self.state, self._plugs
+        state.wake_at, plugs.state = state.plan_at, state.plugs
+        planning = super().turn(now, [m for m in messages if DepotSite.accepts(self, m.header)], may_wake)
         if any(isinstance(out.payload, DepotPlan) for out in planning):
             plugs.wake_by(now)
         charging = plugs.turn(now, [m for m in messages if plugs.accepts(m.header)], may_wake)
-        self.woke = depot.woke or plugs.woke
-        self.state.wake_at = min(filter(None, (depot.state.wake_at, plugs.state.wake_at)), default=None)
+        self.woke |= plugs.woke
+        state.plan_at = state.wake_at
+        state.wake_at = min(filter(None, (state.plan_at, plugs.state.wake_at)), default=None)
         return [out for out in planning if not isinstance(out.payload, EndDeviceControls)] + [
             out
             for out in charging
@@ -72,8 +78,8 @@ class LiveDepot(Role[LiveDepotState]):
         ]
 
     def _need_by_plan(self, stay: Stay) -> Need | None:
-        log = self.state.depot.log
-        charges = [*log.charges, *self.state.depot.guests.charges()]
+        log = self.state.log
+        charges = [*log.charges, *self.state.guests.charges()]
         if stay.planned_vehicle_id is None or stay.vehicle_id:
             away = {t.vehicle_id for t in log.trips if t.start <= stay.arrival < t.end - QUARTER}
             here = (
@@ -86,7 +92,7 @@ class LiveDepot(Role[LiveDepotState]):
             )
             stay.planned_vehicle_id = stay.vehicle_id or next((charge.vehicle_id for charge in here), None)
         charges = [charge for charge in charges if charge.vehicle_id == stay.planned_vehicle_id]
-        if stay.planned_vehicle_id not in self._vans:
+        if stay.planned_vehicle_id not in self._vehicles:
             charges = [charge for charge in charges if charge.end > stay.arrival]
             if not charges:
                 return stay.need if stay.need and stay.need.source == "plan" else None

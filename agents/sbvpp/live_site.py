@@ -65,6 +65,16 @@ class LiveSite(MarketSite):
         self.own_limits: list[PowerLimit] = []
         self.on(ChargerStates, [self._devices], self._take_states)
 
+    def adapt(self) -> None:
+        """Sessions end that were simulated, or whose charger has left the scenario."""
+        super().adapt()
+        state = self.state
+        state.limits_sent = None
+        for session_id, plugged in (state.sessions | state.sated).items():
+            if session_id not in state.stays or plugged.session.charger_id not in self._charger_ids:
+                state.sated[session_id] = state.sessions.pop(session_id, plugged)
+                state.departed[session_id] = self.now
+
     def _plugged(self, session_id: str) -> OpenSession:
         return self.state.sessions.get(session_id) or self.state.sated[session_id]
 
@@ -193,7 +203,9 @@ class LiveSite(MarketSite):
     def _forget_departed(self) -> None:
         state = self.state
         for session_id, departure in state.departed.items():
-            stay, plugged = state.stays.pop(session_id), state.sated[session_id]
+            stay, plugged = state.stays.pop(session_id, None), state.sated[session_id]
+            if stay is None:
+                continue
             plugged.session.max_power_kw = stay.peak_kw or stay.rated_kw
             if stay.vehicle_id and stay.peak_kw:
                 state.vehicle_kw.pop(stay.vehicle_id, None)

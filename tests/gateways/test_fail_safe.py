@@ -140,10 +140,12 @@ async def test_those_that_obey_never_pass_the_limit_and_every_transaction_counts
                 for key in IDS
             )
         )
-        for _ in range(steps):
+        for number in range(steps):
+            if number == steps // 2 and "yard" in bench.running:
+                await bench.kill("yard")
             await storm.step()
         assert storm.worst_a <= LIMIT_A
-        assert min(storm.happened[what] for what in ("disconnect", "reboot", "departure", "yard stopped")) > 0
+        assert min(storm.happened[what] for what in ("disconnect", "reboot", "departure")) > 0
 
         for _ in range(6):
             await storm.step(is_calm=True)
