@@ -5,7 +5,7 @@ import secrets
 from datetime import UTC, datetime
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from fleetvpp.agents.minute_grid import MINUTE, next_whole_minute
 from fleetvpp.console.link import RefusedError
@@ -42,6 +42,8 @@ class Intent(NamedTuple):
 
 
 class Request(Section):
+    model_config = ConfigDict(defer_build=False)  # FastAPI warns of a body whose validator is built late.
+
     def intent(self, moment: Moment) -> Intent:
         """Raises NotFoundError or RefusedError if it does not fit the plant as it is."""
         raise NotImplementedError

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from fleetvpp.console.drawing.charts import Bar, Colour, Row
 from fleetvpp.protocol.base import Period
 from fleetvpp.protocol.depot import Unavailability
+from fleetvpp.protocol.messages.devices import energy_of
 from fleetvpp.protocol.messages.planning import Charge, Trip
 
 Resource = Literal["vehicles", "drivers", "plugs"]
@@ -18,6 +19,24 @@ KINDS: dict[str, Colour] = {
     "Out of service or off duty": "grey",
 }
 ROUTE, CHARGING, STOP, CLOSED = KINDS
+
+
+def _stays(charges: Iterable[Charge]) -> list[list[Charge]]:
+    """Charges that differ only in power are one bar."""
+    stays: list[list[Charge]] = []
+    for charge in sorted(
+        (c for c in charges if c.power_kw > 0), key=lambda c: (c.plug_id, c.start.timestamp())
+    ):
+        last = stays[-1][-1] if stays else None
+        if last and (last.plug_id, last.vehicle_id, last.end) == (
+            charge.plug_id,
+            charge.vehicle_id,
+            charge.start,
+        ):
+            stays[-1].append(charge)
+        else:
+            stays.append([charge])
+    return stays
 
 
 def depot_rows(
@@ -44,8 +63,8 @@ def depot_rows(
         add([trip.vehicle_id, trip.driver_id], trip, ROUTE, "" if trip.stop else trip.route_id, detail)
         if stop := trip.stop:
             add([trip.vehicle_id], stop, STOP, "", f"{stop.energy_kwh:,.1f} kWh at {stop.plug_id}")
-    for charge in charges:
-        if charge.power_kw > 0:
-            detail = f"{charge.vehicle_id} at {charge.plug_id}, {charge.power_kw:,.1f} kW"
-            add([charge.vehicle_id, charge.plug_id], charge, CHARGING, "", detail)
+    for stay in _stays(charges):
+        detail = f"{stay[0].vehicle_id} at {stay[0].plug_id}, {energy_of(stay):,.1f} kWh"
+        period = Period(start=stay[0].start, end=stay[-1].end)
+        add([stay[0].vehicle_id, stay[0].plug_id], period, CHARGING, "", detail)
     return [Row(own_id, bars[own_id], link(own_id)) for own_id in ids]

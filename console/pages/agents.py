@@ -21,6 +21,7 @@ DUTIES = {
     "recorder": "Records every message",
     "community": "Clears and settles the local market",
 }
+FEWEST_GENERATIONS = 10
 ALGORITHMS = {"ga": "GA", "gaec": "GAEC", "pso": "PSO", "habc": "h-ABC", "abc": "ABC"}
 
 
@@ -62,26 +63,22 @@ def _agent(moment: Moment, agent: AgentView) -> Html:
 
 
 def _curves(moment: Moment, agent: AgentView) -> Html:
-    latest, longest = agent.searches[0], max(2, *(len(search.best_fitness) for search in agent.searches))
+    curves, latest = [search.best_fitness for search in agent.searches], agent.searches[0]
+    generations = max(FEWEST_GENERATIONS, *(len(curve) - 1 for curve in curves))
     series = [
         Series(
-            f"{when(moment, search.time)}, {counted(search.requests, 'request')}",
-            [*search.best_fitness, *[None] * (longest - len(search.best_fitness))],
+            f"{when(moment, search.time)}, {counted(search.requests, 'request')}: {search.best_fitness[-1]:.3f}",
+            [*search.best_fitness, *[None] * (generations + 1 - len(search.best_fitness))],
             colour,
             "curve",
         )
         for search, colour in zip(agent.searches, PALETTE, strict=False)
     ]
-    axis = count_axis(0, longest - 1, "Generation")
-    return card(
-        f"Fitness at {agent.name}",
-        chart(
-            f"The searches of {agent.name}",
-            "best fitness, at most 1",
-            axis,
-            series,
-            height=130,
-            from_zero=False,
-        ),
-        note=f"{ALGORITHMS[latest.algorithm]} orders {latest.decision}.",
+    note = f"{ALGORITHMS[latest.algorithm]} orders {latest.decision}."
+    if all(len(curve) == 1 for curve in curves):
+        note += " Its first generation was good enough, so the curve is one point."
+    axis, rises = count_axis(0, generations, "Generation"), any(c[-1] - c[0] > 1e-3 for c in curves)
+    drawing = chart(
+        f"The searches of {agent.name}", "best fitness", axis, series, height=110, from_zero=not rises
     )
+    return card(f"Fitness at {agent.name}", drawing, note=note)

@@ -41,7 +41,7 @@ def site_chart(moment: Moment, day: date, site: SitePower, planned_kw: Values = 
     ]
     # A connection far above the load would flatten everything else.
     peak_kw = max((kw for each in series for kw in each.values if kw), default=site.capacity_kw)
-    if site.capacity_kw <= 5 * peak_kw and site.capacity_kw < 1e8:
+    if site.capacity_kw <= 2.5 * peak_kw and site.capacity_kw < 1e8:
         series.append(Series("Connection", [site.capacity_kw] * len(site.metered_kw), "grey", "dashed"))
     axis = parts.day_axis(moment, day)
     return chart(f"Load at {site.name}", "kW", axis, series, height=130, mark=parts.now_mark(moment))

@@ -22,11 +22,15 @@ def overview(moment: Moment) -> Html:
     concerns = attention(moment, SHOWN_CONCERNS)
     more = tag("a", f"All {concerns.total:,}", href="/attention") if concerns.total > SHOWN_CONCERNS else None
     charts = [
-        card("Load and limits", load_chart(moment, grid_day(moment)), aside=tag("a", "Grid", href="/grid"))
+        card(
+            "The plant's load and limits",
+            load_chart(moment, grid_day(moment)),
+            aside=tag("a", "Grid", href="/grid"),
+        )
     ]
     if market:
         link = tag("a", "Market", href="/market")
-        charts.append(card("Requested and metered", request_chart(moment, market), aside=link))
+        charts.append(card("The market's request, and the meters", request_chart(moment, market), aside=link))
     lines = [
         tag("li", tag("time", when(moment, e.time)), tag("span", e.text))
         for e in events(moment)[:SHOWN_EVENTS]
@@ -65,7 +69,10 @@ def attention_page(moment: Moment, offset: int) -> Html:
 
 def _all_is_well(moment: Moment) -> Html:
     if moment.phase == "starting":
-        detail = "They buy the first day's energy now. The very first run also compiles the solvers, which may take a minute."
+        detail = (
+            "They buy the first day's energy now."
+            " The very first run also compiles the solvers, which may take a minute."
+        )
         return tag("p.verdict.wary", tag("b", "The agents are starting. "), detail)
     detail = (
         "No vehicle is set to miss its departure, no route is unserved, and no charger or agent is silent."

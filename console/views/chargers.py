@@ -7,7 +7,7 @@ from typing import get_args
 from pydantic import Field
 
 from fleetvpp.console.plant.charging import Charger, Stay
-from fleetvpp.console.views.moment import Flow, Moment, Status
+from fleetvpp.console.views.moment import DEVICE_FAULTS, Flow, Moment, Status
 from fleetvpp.protocol.base import Model
 
 PAGE = 50
@@ -94,16 +94,20 @@ def _matches(words: str, owner: str, charger_id: str, stay: Stay | None) -> bool
     return words in text.casefold()
 
 
+def _rank(flow: Flow) -> int:
+    return 0 if flow.status in DEVICE_FAULTS.values() else 1 if flow.charger.stay else 2
+
+
 def chargers(
     moment: Moment, search: str = "", status: Status | None = None, offset: int = 0, limit: int = PAGE
 ) -> ChargerPage:
-    """Faults come first. The rest keep their order, so that a row stays where the pointer is."""
+    """Faults come first and empty chargers last. A row keeps its place while its car charges and waits."""
     words, flows = search.strip().casefold(), list(moment.flows.values())
     if words:
         flows = [f for f in flows if _matches(words, f.charger.owner, f.charger.charger_id, f.charger.stay)]
     counts = Counter(flow.status for flow in flows)
     flows = [flow for flow in flows if status in (None, flow.status)]
-    flows.sort(key=lambda f: (f.status not in STATUSES[:3], f.charger.owner, f.charger.charger_id))
+    flows.sort(key=lambda f: (_rank(f), f.charger.owner, f.charger.charger_id))
     return ChargerPage(
         total=len(flows),
         counts={each: counts[each] for each in STATUSES if counts[each]},
