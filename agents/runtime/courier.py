@@ -41,7 +41,7 @@ class _Resend:
     size_bytes: int = 0
     backlog_from: int | None = None  # More is queued than the last batch held, from this number on.
     received: int = 0  # It has said that it holds these, since the timer last fired.
-    waiting_since: float = field(default_factory=time.monotonic)
+    waiting_since: float = field(default_factory=lambda: time.monotonic())
 
 
 def _is_stale(message: Queued) -> bool:
