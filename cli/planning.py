@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 from fleetvpp.cli import file_options
+from fleetvpp.cli.reporting import Draw
 from fleetvpp.tables.errors import InputError
 
 MOST_REASONS_SHOWN = 10
@@ -33,6 +34,7 @@ def plan(
     date_order: file_options.Order = None,
     decimal: file_options.Decimal = None,
     encoding: file_options.Encoding = None,
+    draw: Draw = None,
 ) -> None:
     """Assign all of a depot's routes, with their drivers and plugs."""
     from zoneinfo import ZoneInfo
@@ -61,10 +63,15 @@ def plan(
         search = depot_plan.searcher(
             load(algorithm), seed, settings, lambda result: advance(len(result.order))
         )
-        schedule = depot_plan.plan_depot(depot_plan.fresh_situation(depot, zone), search)
+        situation = depot_plan.fresh_situation(depot, zone)
+        schedule = depot_plan.plan_depot(situation, search)
     out.mkdir(parents=True, exist_ok=True)
     run_folder.make_room(out, depot_plan.PLAN_FILES)
     depot_plan.write_plan(out, schedule, zone)
+    if draw:
+        from fleetvpp.console.drawing.answers import draw_plan
+
+        draw_plan(draw, situation, schedule)
 
     served = len(depot.routes) - len(schedule.unserved)
     kwh = energy_of(schedule.charges)

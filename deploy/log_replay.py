@@ -2,15 +2,23 @@
 
 import json
 import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.deploy.scenario_file import attach_log
+from fleetvpp.protocol.files import ActivationFile, PriceFile
 from fleetvpp.protocol.quarters import DAY
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.setup import Setup
+from fleetvpp.tables.activations import read_activations
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import NO_HINTS, Hints, read_with_fewest_hints
+from fleetvpp.tables.prices import read_prices
 from fleetvpp.tables.session_log import read_session_log
 
 COMPANY = "site"
@@ -46,11 +54,26 @@ sessions = {path}
 """
 
 
+@dataclass(frozen=True)
+class Sources:
+    """How the log is read, and the files that it is played against."""
+
+    hints: Hints = NO_HINTS
+    prices: PriceFile | None = None
+    activations: ActivationFile | None = None
+
+
 def setup_for_log(
-    path: Path, start: date | None, days: int | None, timezone: str | None, departures: str
+    path: Path,
+    start: date | None,
+    days: int | None,
+    timezone: str | None,
+    departures: str,
+    sources: Sources | None = None,
 ) -> tuple[Setup, str]:
     """The setup, and its scenario file's text."""
-    log = read_session_log(path, timezone)
+    sources = sources or Sources()
+    log = read_session_log(path, timezone, sources.hints)
     first, last = (log.sessions[i].arrival.astimezone(ZoneInfo(log.timezone)).date() for i in (0, -1))
     span_days = (last - first).days
     if start is None:
@@ -72,11 +95,29 @@ def setup_for_log(
         limit_kw=int(sum(power_kw.values())) + 1,
         company=COMPANY,
         departures=departures,
-        path=json.dumps(str(path.resolve()), ensure_ascii=False),
+        path=_toml(path),
     )
+    hints_of = {path: sources.hints}
+    prices = activations = None
+    if sources.prices:
+        file, zone = Path(sources.prices.file), sources.prices.price_zone
+        read = partial(read_prices, file, log.timezone, zone)
+        prices, hints_of[file] = read_with_fewest_hints(read, sources.hints)
+        text += _table("simulator.prices", dict(sources.prices) | {"file": file})
+    if sources.activations:
+        file = Path(sources.activations.file)
+        read_calls = partial(read_activations, file, log.timezone)
+        activations, hints_of[file] = read_with_fewest_hints(read_calls, sources.hints)
+        text += _table("simulator.activations", dict(sources.activations) | {"file": file})
+    for file, hints in {file.resolve(): hints for file, hints in hints_of.items()}.items():
+        text += _table(f"files.{_toml(file)}", asdict(hints))
     scenario = Scenario.model_validate(tomllib.loads(text))
     setup = Setup(plant=scenario.name, scenario=scenario)
     attach_log(setup, COMPANY, log)
+    if sources.prices and prices:
+        attach_prices(setup, Path(sources.prices.file), sources.prices, prices)
+    if sources.activations and activations:
+        attach_activations(setup, Path(sources.activations.file), sources.activations, activations)
     setup.assumptions.append("The site's connection can feed every charger at once.")
     if (start - first).days < LEAST_HISTORY_DAYS + 1:
         setup.assumptions.append(
@@ -84,3 +125,16 @@ def setup_for_log(
             " no baseline and charges on arrival, and the comparison lacks the load of two days before."
         )
     return setup, text
+
+
+def _table(name: str, keys: Mapping[str, object]) -> str:
+    lines = [f"{key} = {_toml(value)}\n" for key, value in keys.items() if value]
+    return f"\n[{name}]\n{''.join(lines)}" if lines else ""
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(f'{key} = {_toml(item)}' for key, item in value.items())} }}"
+    if isinstance(value, Path):
+        value = str(value.resolve())
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value)

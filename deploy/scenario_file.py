@@ -1,6 +1,8 @@
 """Loads a scenario file together with the depots and session logs that it names."""
 
-from contextlib import suppress
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -10,11 +12,16 @@ from pydantic import ValidationError
 
 from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.deploy.depot_folder import read_depot
+from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.protocol.base import explain
+from fleetvpp.protocol.files import FileReading
 from fleetvpp.protocol.messages.devices import Session
 from fleetvpp.protocol.scenario import SCENARIO_VERSION, Scenario, known_zone
 from fleetvpp.protocol.setup import Setup
+from fleetvpp.tables.activations import read_activations
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import COLUMN_MEANINGS, UNIT_MEANINGS, Hints
+from fleetvpp.tables.prices import read_prices
 from fleetvpp.tables.session_log import SessionLog, read_session_log
 from fleetvpp.tables.text import read_text, read_toml
 
@@ -29,7 +36,7 @@ def load_setup(path: Path) -> Setup:
     if path.is_dir():
         path /= "scenario.toml"
     try:
-        if path.suffix == ".json":
+        if path.suffix.lower() == ".json":
             return Setup.model_validate_json(read_text(path))
         content = read_toml(path)
         if isinstance(version := content.get("version"), int) and version > SCENARIO_VERSION:
@@ -38,13 +45,16 @@ def load_setup(path: Path) -> Setup:
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error)}") from None
 
+    _check_files(path, scenario)
+    _anchor_gateway_files(path.parent, scenario)
     setup = Setup(plant=scenario.name, scenario=scenario)
     for name, company in scenario.sbvpp.items():
         if company.depot is not None:
             folder = path.parent / company.depot
-            if not folder.is_dir():
-                raise InputError(f"{path}: sbvpp.{name}.depot: there is no folder {folder}")
-            setup.depots[name] = read_depot(folder, scenario.zone)
+            if not folder.exists():
+                raise InputError(f"{path}: sbvpp.{name}.depot: there is no folder or workbook {folder}")
+            with _reading(path, scenario, company.depot) as hints:
+                setup.depots[name] = read_depot(folder, scenario.zone, hints)
     changes = {name: Changes() for name in setup.depots}
     for number, incident in sorted(enumerate(scenario.simulator.incidents, 1), key=lambda x: x[1].announced):
         try:
@@ -53,11 +63,63 @@ def load_setup(path: Path) -> Setup:
             raise InputError(f"{path}: simulator.incidents[{number}]: {error}") from None
     for name, fleet in scenario.simulator.fleets.items():
         if fleet.sessions is not None:
-            file = path.parent / fleet.sessions
-            if not file.is_file():
-                raise InputError(f"{path}: simulator.fleets.{name}.sessions: there is no file {file}")
-            attach_log(setup, name, read_session_log(file, scenario.timezone))
+            file = _existing(path, f"simulator.fleets.{name}.sessions", fleet.sessions)
+            with _reading(path, scenario, fleet.sessions) as hints:
+                attach_log(setup, name, read_session_log(file, scenario.timezone, hints))
+    if prices := scenario.simulator.prices:
+        file = _existing(path, "simulator.prices.file", prices.file)
+        with _reading(path, scenario, prices.file) as hints:
+            attach_prices(setup, file, prices, read_prices(file, scenario.timezone, prices.price_zone, hints))
+    if calls := scenario.simulator.activations:
+        file = _existing(path, "simulator.activations.file", calls.file)
+        with _reading(path, scenario, calls.file) as hints:
+            attach_activations(setup, file, calls, read_activations(file, scenario.timezone, hints))
     return setup
+
+
+def _existing(path: Path, key: str, name: str) -> Path:
+    if not (file := path.parent / name).is_file():
+        raise InputError(f"{path}: {key}: there is no file {file}")
+    return file
+
+
+def _check_files(path: Path, scenario: Scenario) -> None:
+    simulator = scenario.simulator
+    named = {company.depot for company in scenario.sbvpp.values()}
+    named |= {fleet.sessions for fleet in simulator.fleets.values()}
+    named |= {series.file for series in (simulator.prices, simulator.activations) if series}
+    for name, reading in scenario.files.items():
+        if name not in named:
+            raise InputError(f"{path}: files: the scenario names no file or depot {name!r}")
+        for key, meanings in (("columns", COLUMN_MEANINGS), ("units", UNIT_MEANINGS)):
+            for unknown in sorted(set(getattr(reading, key)) - set(meanings)):
+                raise InputError(
+                    f"{path}: files.{name}.{key}: {unknown!r} is not one of {', '.join(meanings)}"
+                )
+
+
+@contextmanager
+def _reading(path: Path, scenario: Scenario, name: str) -> Iterator[Hints]:
+    """A reader's message names a command's option; this adds where a scenario says the same."""
+    try:
+        yield Hints(**dict(scenario.files.get(name, FileReading())))
+    except InputError as error:
+        if option := re.search(
+            r" --(columns|units|date-order|decimal|encoding|sheet|price-zone)", str(error)
+        ):
+            table = "simulator.prices" if option[1] == "price-zone" else f'files."{name}"'
+            raise InputError(
+                f"{error}. In {path}, that is {option[1].replace('-', '_')} under [{table}]"
+            ) from None
+        raise
+
+
+def _anchor_gateway_files(folder: Path, scenario: Scenario) -> None:
+    """Only the gateway's host has these files, so they are neither read nor looked for."""
+    for ocpp in (gateway.ocpp for gateway in scenario.gateway.values()):
+        for key in ("passwords_file", "certificate_file", "key_file"):
+            if name := getattr(ocpp, key):
+                setattr(ocpp, key, str((folder / name).absolute()))
 
 
 def _with_offsets(value: Any, timezone: Any) -> Any:
@@ -77,8 +139,14 @@ def attach_log(setup: Setup, company: str, log: SessionLog) -> None:
     since, until = scenario.history_from, scenario.ends_at
     wanted = (s for s in log.sessions if s.departure > since and (until is None or s.arrival < until))
     setup.session_logs[company] = [Session(**session._asdict()) for session in wanted]
+    simulated = {
+        (False, False): "prices, fees and calls for reserve",
+        (True, False): "fees and calls for reserve",
+        (False, True): "prices and fees",
+        (True, True): "fees",
+    }[bool(scenario.simulator.prices), bool(scenario.simulator.activations)]
     setup.assumptions += [
         *log.assumptions,
         _KNOWLEDGE[scenario.sbvpp[company].departures],
-        "The market is simulated: its prices, fees and calls for reserve are not those of the log's time.",
+        f"The market is simulated: its {simulated} are not those of the log's time.",
     ]

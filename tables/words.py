@@ -2,10 +2,13 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d", "€": " eur ", "$": " usd ", "£": " gbp "})
 # Units whose capitals do not begin a word.
-_UNITS = re.compile(r"([kKM]Wh|[kKM]WH|[kKM]W(?![a-z])|Wh(?![a-z]))")
+_UNITS = re.compile(r"[kKM]W[hH]|[kKM]W(?![a-z])|Wh(?![a-z])")
+# As programs leave them that turn kWh into words, and as physicists write them.
+_PARTED_UNIT = re.compile(r"(?<![a-z])(?:[km][ _]wh?|[km]?w[ _.·-]h)(?![a-z])", re.IGNORECASE)
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 
 
@@ -26,5 +29,11 @@ def squeezed(name: str) -> str:
 
 
 def words_of(name: str) -> list[str]:
-    spaced = _UNITS.sub(lambda unit: f" {unit[0].lower()} ", name[:200])
-    return re.findall(r"[^\W_]+", folded(_WORD_START.sub(" ", spaced)))
+    return list(_words_of(name[:200]))
+
+
+@lru_cache(maxsize=4096)
+def _words_of(name: str) -> tuple[str, ...]:
+    name = _PARTED_UNIT.sub(lambda unit: "".join(filter(str.isalpha, unit[0])).lower(), name)
+    spaced = _UNITS.sub(lambda unit: f" {unit[0].lower()} ", name)
+    return tuple(re.findall(r"[^\W_]+", folded(_WORD_START.sub(" ", spaced))))

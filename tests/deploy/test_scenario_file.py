@@ -79,7 +79,9 @@ def test_the_live_demo_has_no_end(tmp_path):
 
 
 def test_every_key_is_in_the_manual():
-    manual = "".join((ROOT / "docs" / page).read_text() for page in ("scenario.md", "depots.md"))
-    sections = [s for s in vars(scenario).values() if isinstance(s, type) and issubclass(s, scenario.Section)]
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    sections = [scenario.Section]
+    for section in sections:
+        sections += section.__subclasses__()
     sections += [DepotSettings, Route, RouteLeg, Vehicle]
     assert {key for section in sections for key in section.model_fields if key not in manual} == set()
