@@ -14,6 +14,15 @@ from fleetvpp.protocol.base import Identifier, Model
 from fleetvpp.protocol.quarters import DAY, local_time
 
 DAY_MINUTES = 1440
+PROFILE_KEYS = (
+    "import_per_kwh",
+    "export_per_kwh",
+    "kw",
+    "max_kw",
+    "cost_per_kwh",
+    "shed_cost_per_kwh",
+    "charging_limit_kw",
+)
 
 
 def _as_list(value: Any) -> Any:
@@ -143,6 +152,7 @@ class DaySteps:
 
     def __init__(self, step_minutes: float, day: date | None, zone: ZoneInfo) -> None:
         self._day, self._zone = (day, zone) if day else (date(2000, 1, 1), ZoneInfo("UTC"))
+        self._is_dated = day is not None
         self._step = timedelta(minutes=step_minutes)
         self.start, self.end = local_time(self._day, self._zone), local_time(self._day + DAY, self._zone)
         self.count = math.ceil((self.end - self.start) / self._step)
@@ -162,6 +172,11 @@ class DaySteps:
 
     def clock(self, step: int) -> str:
         return "24:00" if step == self.count else f"{self.edges[step].astimezone(self._zone):%H:%M}"
+
+    def labels(self) -> list[str]:
+        """When each step begins: with its offset, or only by the clock if the day has no date."""
+        starts = [edge.astimezone(self._zone) for edge in self.edges[:-1]]
+        return [start.isoformat() if self._is_dated else _as_clock(f"{start:%H:%M:%S}") for start in starts]
 
     def spread(self, profile: list[float]) -> list[float]:
         """One number a step. When the clocks change, an ordinary day's profile is read by the clock."""
@@ -205,7 +220,7 @@ def _profiles(value: Any, key: str) -> Iterator[tuple[str, list[float]]]:
     if isinstance(value, BaseModel):
         for name, item in value:
             yield from _profiles(item, f"{key}.{name}".lstrip("."))
-    elif isinstance(value, list) and value and isinstance(value[0], int | float):
+    elif isinstance(value, list) and key.rpartition(".")[2] in PROFILE_KEYS:
         yield key, value
     elif isinstance(value, list):
         for number, item in enumerate(value, 1):

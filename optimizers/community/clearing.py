@@ -1,6 +1,6 @@
 """Clears a day: each member alone, then all together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from fleetvpp.optimizers.community.assignment import Obstacle, assign_by_heuristic, obstacles
 from fleetvpp.optimizers.community.choices import serve_most
 from fleetvpp.optimizers.community.market import Market, Plan
-from fleetvpp.optimizers.community.premises import Schedule
 from fleetvpp.optimizers.community.modes import Modes, needs_modes
+from fleetvpp.optimizers.community.premises import Schedule
 from fleetvpp.optimizers.community.problem import Assignment, Participant, Tariff
 from fleetvpp.optimizers.community.programme import Effort, is_near
 
@@ -38,12 +38,11 @@ def clear(
     members: Sequence[Participant],
     optimal: bool = False,
     effort: Effort | None = None,
-    advance: Callable[[], None] = lambda: None,
 ) -> Clearing:
-    """`advance` is called after each member, and after the community.
+    """The community's plan never costs more than the members' plans alone.
 
     Which requests are served is settled first and without regard to cost, so that a member serves the same
-    ones alone and together. The community's plan never costs more than the members' plans alone.
+    ones alone and together.
     """
     effort = effort or Effort()
     served = [assign_by_heuristic(member.fleet, tariff.hours) for member in members]
@@ -59,7 +58,6 @@ def clear(
         own_effort = effort.part(ALONE_SHARE / searchers)
         found = _with_assignments(tariff, [member], [assignment], own_effort)
         alone.append((_reassigned(tariff, [member], found, own_effort) if optimal else found).plan)
-        advance()
 
     apart = [plan.schedules[0] for plan in alone]
     chosen_alone = [schedule.assignment for schedule in apart]
@@ -71,7 +69,6 @@ def clear(
         )
     if optimal:
         found = _reassigned(tariff, members, found, effort)
-    advance()
     unserved = [
         obstacles(member.fleet, schedule.assignment, tariff.hours)
         for member, schedule in zip(members, found.plan.schedules, strict=True)

@@ -22,7 +22,7 @@ class Tariff:
 
 @dataclass(frozen=True)
 class Unit:
-    """A load or a generator. It draws `base_kw`, less anything up to `range_kw` that it sheds or generates."""
+    """A load or a generator. It draws `base_kw`, less up to `range_kw` that it sheds or generates."""
 
     base_kw: Floats
     range_kw: Floats

@@ -16,7 +16,12 @@ from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 RELATIVE_GAP = 1e-4
 ABSOLUTE_GAP = 1e-4
 # These matrices are lean and well scaled as they come. Large ones are solved sooner from the interior.
-SIMPLEX = {"solver": "simplex", "presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+SIMPLEX = {
+    "solver": "simplex",
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+}
 INTERIOR = {"solver": "ipm", "presolve": "on"}
 INTERIOR_FROM_ROWS = 4000
 # No programme here is unbounded.
@@ -123,7 +128,10 @@ class Programme:
             len(binaries), binaries.astype(np.int32), np.ones(len(binaries), np.uint8)
         )
         highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1])
-        if _run(highs, options | ({"mip_max_nodes": effort.nodes} if effort.nodes else {})) == Status.kTimeLimit:
+        if (
+            _run(highs, options | ({"mip_max_nodes": effort.nodes} if effort.nodes else {}))
+            == Status.kTimeLimit
+        ):
             effort.run_out()
         found = highs.getSolution()
         return np.array(found.col_value) if found.value_valid else None, highs.getInfo().mip_dual_bound
