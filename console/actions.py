@@ -73,12 +73,14 @@ def _depot(moment: Moment, name: str) -> DepotDiary:
 
 
 def _check_session(moment: Moment, owner: str, charger_id: str) -> None:
-    charger = moment.plant.charging.chargers.get((owner, charger_id))
-    if charger is None:
+    flow = moment.flows.get((owner, charger_id))
+    if flow is None:
         raise NotFoundError(f"{owner} has no charger {charger_id!r}.")
-    if charger.stay is None:
+    if flow.charger.stay is None:
         raise RefusedError(f"Nothing is plugged in at {charger_id}.")
-    if not takes_orders(moment, charger):
+    if flow.status == "full":
+        raise RefusedError(f"The vehicle at {charger_id} has its energy already.")
+    if not takes_orders(moment, flow):
         raise RefusedError(f"{charger_id} follows the plan of {owner}, and takes no orders of its own.")
 
 

@@ -112,7 +112,7 @@ def reading_routes(follower: Follower) -> APIRouter:
     def get_explanation(
         subject: Annotated[str, Query(alias="id", min_length=1, max_length=300)], owner: str | None = None
     ) -> list[explain.Explanation]:
-        """Why a charger, vehicle, session or route is as it is: one answer for each owner that uses the id."""
+        """Why a charger, vehicle, session or route is as it is: an answer for each owner of the id."""
         with follower.moment() as moment:
             return explain.explain(moment, subject, owner)
 

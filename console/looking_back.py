@@ -36,9 +36,8 @@ def moment_of(run: Path, at: str | None, on_entry: Callable[[], None] = lambda: 
             if when > until + QUARTER:
                 break
     if plant.time is None:
-        raise InputError(
-            f"{recording.path}: nothing was recorded {f'by {until.astimezone(zone):%Y-%m-%d %H:%M}' if until else 'yet'}"
-        )
+        by = f"by {until.astimezone(zone):%Y-%m-%d %H:%M}" if until else "yet"
+        raise InputError(f"{recording.path}: nothing was recorded {by}")
     if until and not is_later and until > plant.time + QUARTER:
         raise InputError(f"--at: the recording ends at {plant.time.astimezone(zone):%Y-%m-%d %H:%M}")
     return Moment(plant, until or plant.time)

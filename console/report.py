@@ -135,7 +135,8 @@ def _market(files: RunFiles, zone: tzinfo | None) -> Iterator[Html]:
     yield card(
         "Imbalance",
         chart("Requested and metered power", "kW", axis, power, height=220),
-        note=f"The meters missed the request by {number(ours.imbalance_kwh, 0, 'kWh')} of {number(ours.energy_kwh, 0, 'kWh')}."
+        note=f"The meters missed the request by {number(ours.imbalance_kwh, 0, 'kWh')} of"
+        f" {number(ours.energy_kwh, 0, 'kWh')}."
         f" Charging on arrival misses its own baseline by {number(theirs.imbalance_kwh, 0, 'kWh')}.",
     )
     if summary.activated_kwh:
@@ -147,7 +148,8 @@ def _market(files: RunFiles, zone: tzinfo | None) -> Iterator[Html]:
         yield card(
             "Reserve delivered",
             chart("Reserve called and delivered", "kW", axis, reserve, height=160),
-            note=f"{delivered} of {number(summary.activated_kwh, 0, 'kWh')}. In each quarter-hour, the load's move"
+            note=f"{delivered} of {number(summary.activated_kwh, 0, 'kWh')}. In each"
+            " quarter-hour, the load's move"
             " from the baseline counts if it goes the way of the call, and only as far as the call.",
         )
 
@@ -161,7 +163,8 @@ def _drivers(files: RunFiles, zone: tzinfo | None) -> Html:
             tag(
                 "p",
                 f"{counted(sessions.arrived, 'session')} wanted {number(sessions.wanted_kwh, 0, 'kWh')}."
-                f" {short if sessions.left_short else 'Nobody left with less'} than charging on arrival gives,"
+                f" {short if sessions.left_short else 'Nobody left with less'} than charging"
+                " on arrival gives,"
                 f" and {sessions.still_plugged:,} were still plugged in at the end.",
             )
         )
@@ -252,10 +255,14 @@ def _assumptions(summary: Summary, scenario: Scenario | None) -> Iterator[str]:
     market, aggregator = scenario.market, scenario.aggregator
     yield (
         f"Imbalance costs {market.imbalance_fee_per_mwh:g} per MWh, and called reserve earns"
-        f" {market.reserve_price_per_mwh:g} per MWh. The solver was {aggregator.solver}, with control by {aggregator.control}."
+        f" {market.reserve_price_per_mwh:g} per MWh. The solver was {aggregator.solver},"
+        f" with control by {aggregator.control}."
     )
     if scenario.market_party == "simulator":
-        yield "The market was simulated: it awards any bid at or above its price, and draws calls for reserve at random."
+        yield (
+            "The market was simulated: it awards any bid at or above its price, and draws"
+            " calls for reserve at random."
+        )
     for name in scenario.market_companies:
         if scenario.sbvpp[name].departures == "learned":
             yield f"At {name}, each departure and need was guessed from history."

@@ -98,7 +98,8 @@ def make_app(follower: Follower, access: Access, link: Link) -> FastAPI:
             return _problem(request, error.status_code, f"{error.detail}.")
         if isinstance(error, RequestValidationError):
             faults = (
-                f"{'.'.join(map(str, fault['loc'][1:])) or 'body'}: {fault['msg'].removeprefix('Value error, ')}"
+                f"{'.'.join(map(str, fault['loc'][1:])) or 'body'}:"
+                f" {fault['msg'].removeprefix('Value error, ')}"
                 for fault in error.errors()[:5]
             )
             return _problem(request, 422, "; ".join(faults))

@@ -63,7 +63,8 @@ def draw_plan(path: Path, situation: "Situation", schedule: "Schedule") -> None:
     write_document(
         path,
         "A depot's plan",
-        f"{counted(len(vehicles), 'vehicle')}, {counted(len(depot.drivers), 'driver')} and {counted(len(depot.plugs), 'plug')}.",
+        f"{counted(len(vehicles), 'vehicle')}, {counted(len(depot.drivers), 'driver')}"
+        f" and {counted(len(depot.plugs), 'plug')}.",
         figures(
             (
                 "Routes served",
@@ -159,7 +160,8 @@ def draw_bids(path: Path, problem: "Problem", answer: "Answer") -> None:
     write_document(
         path,
         "Day-ahead bids",
-        f"{counted(periods, 'period')} and {counted(len(scenarios), 'scenario')}. Money is in the prices' currency.",
+        f"{counted(periods, 'period')} and {counted(len(scenarios), 'scenario')}. Money"
+        " is in the prices' currency.",
         figures(
             (
                 "Objective",

@@ -67,7 +67,8 @@ def _curves(moment: Moment, agent: AgentView) -> Html:
     generations = max(FEWEST_GENERATIONS, *(len(curve) - 1 for curve in curves))
     series = [
         Series(
-            f"{when(moment, search.time)}, {counted(search.requests, 'request')}: {search.best_fitness[-1]:.3f}",
+            f"{when(moment, search.time)}, {counted(search.requests, 'request')}:"
+            f" {search.best_fitness[-1]:.3f}",
             [*search.best_fitness, *[None] * (generations + 1 - len(search.best_fitness))],
             colour,
             "curve",

@@ -84,7 +84,8 @@ def market_page(moment: Moment, day: date | None) -> Html:
         card(
             "Requested and metered",
             request_chart(moment, market),
-            note=f"The aggregator times the sessions of {', '.join(moment.scenario.market_companies)} to follow the request.",
+            note="The aggregator times the sessions of"
+            f" {', '.join(moment.scenario.market_companies)} to follow the request.",
         ),
         card("Reserve", chart("Reserve offered and called", "kW", axis, reserve, height=160, mark=mark)),
         tag(
@@ -132,7 +133,10 @@ def community_page(moment: Moment, day: date | None) -> Html:
         ]
     statements = card("Statements", tag("p.empty", "A day is settled from the meters once it has ended."))
     if settlement:
-        note = f"{number(settlement.total_cents / 100, 2)} in all, revision {settlement.revision}. What a member earns is negative."
+        note = (
+            f"{number(settlement.total_cents / 100, 2)} in all, revision"
+            f" {settlement.revision}. What a member earns is negative."
+        )
         statements = card("Statements", statements_table(settlement), note=note)
     top = heading("Community", day_picker(moment, "/community", community.day))
     return page(moment, "Community", "/community", top, content, statements)

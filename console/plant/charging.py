@@ -55,6 +55,7 @@ class Charger:
 class Charging:
     def __init__(self, setup: Setup) -> None:
         scenario = setup.scenario
+        self._guessing = {name for name, company in scenario.sbvpp.items() if company.departures == "learned"}
         self.chargers: dict[Key, Charger] = {}
         self.stays: dict[Key, Stay] = {}
         self.past: OrderedDict[Key, Stay] = OrderedDict()
@@ -90,6 +91,7 @@ class Charging:
                 header,
                 metered_until=event.time,
                 need=event.need,
+                is_guess=owner in self._guessing,
             )
 
     def _end(self, charger: Charger, stay: Stay, time: datetime) -> None:
@@ -118,14 +120,22 @@ class Charging:
         charger.control = header
 
     def take_need(self, owner: str, need: Session, is_guess: bool) -> None:
-        if stay := self.stays.get((owner, need.session_id)):
+        """What is known holds, since an owner also sends made-up departures to steer the aggregator."""
+        stay = self.stays.get((owner, need.session_id))
+        if stay and (not is_guess or stay.need is None or (stay.is_guess and not stay.hurried)):
             stay.need, stay.is_guess = need, is_guess
 
     def take_booking(self, header: Header, booking: Booking) -> None:
         owner = header.destination
-        charger = self.chargers.get((owner, booking.charger_id or ""))
+        of_vehicle = (
+            s.charger_id
+            for s in self.stays.values()
+            if (s.owner, s.vehicle_id) == (owner, booking.vehicle_id)
+        )
+        charger = self.chargers.get((owner, booking.charger_id or next(of_vehicle, "")))
         if charger and charger.stay:
             charger.stay.booked = header
+            charger.stay.is_guess &= booking.energy_kwh is None
             if need := charger.stay.need:
                 energy_kwh = need.energy_kwh if booking.energy_kwh is None else booking.energy_kwh
                 departure = max(booking.departure, header.timestamp)

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from fleetvpp.agents.sbvpp.long_routes import WAITING
 from fleetvpp.console.views.agents import silent_since
-from fleetvpp.console.views.moment import DEVICE_FAULTS, NOTICEABLE_KWH, Flow, Moment
+from fleetvpp.console.views.moment import DEVICE_FAULTS, NOTICEABLE_KWH, Moment
 from fleetvpp.console.wording import counted, sentence
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.charging_slots import Refusal
@@ -93,28 +93,30 @@ def _limits(moment: Moment) -> Iterator[Concern]:
             yield Concern(kind="limit_exceeded", urgent=True, title=f"{who} passed its limit", detail=detail)
 
 
-def _avoidable_kwh(flow: Flow) -> float:
-    """A stay that was too short from the start is no fault of the plant, unless someone booked it."""
-    stay = flow.charger.stay
-    if not (stay and stay.need and flow.short_kwh):
-        return 0.0
-    return flow.short_kwh if stay.booked else flow.short_kwh - stay.need.energy_kwh + stay.need.reachable_kwh
-
-
 def _departures(moment: Moment) -> Iterator[Concern]:
+    fleets = moment.scenario.simulator.fleets
     short = [flow for flow in moment.flows.values() if flow.short_kwh > NOTICEABLE_KWH]
-    for flow in sorted(short, key=_avoidable_kwh, reverse=True):
-        stay = flow.charger.stay
-        if stay and stay.need and _avoidable_kwh(flow) > NOTICEABLE_KWH:
-            yield Concern(
-                kind="will_miss_departure",
-                urgent=True,
-                owner=stay.owner,
-                subject=stay.charger_id,
-                title=f"{stay.vehicle_id or f'The car at {stay.charger_id}'} will not be ready",
-                detail=f"It leaves at {moment.clock(stay.need.departure)}, at least {flow.short_kwh:,.1f} kWh"
-                f" short of the {stay.need.energy_kwh:,.1f} kWh that it asked for.",
-            )
+    for flow in sorted(short, key=lambda flow: -flow.short_kwh):
+        if not ((stay := flow.charger.stay) and (need := stay.need)):
+            continue
+        is_hopeless = flow.short_kwh < need.energy_kwh - need.reachable_kwh + NOTICEABLE_KWH
+        # A shared car asks for a full battery whenever it parks, and nobody counts on that.
+        if (
+            is_hopeless
+            and not stay.booked
+            and stay.owner in fleets
+            and fleets[stay.owner].carsharing_vehicles
+        ):
+            continue
+        yield Concern(
+            kind="will_miss_departure",
+            urgent=True,
+            owner=stay.owner,
+            subject=stay.charger_id,
+            title=f"{stay.vehicle_id or f'The car at {stay.charger_id}'} will not be ready",
+            detail=f"It leaves at {moment.clock(need.departure)}, at least {flow.short_kwh:,.1f} kWh short of"
+            f" {need.energy_kwh:,.1f} kWh{', as its stay is too short even at full power' * is_hopeless}.",
+        )
 
 
 def _sites(moment: Moment) -> Iterator[Concern]:
@@ -141,7 +143,8 @@ def _sites(moment: Moment) -> Iterator[Concern]:
                 urgent=True,
                 owner=site,
                 title=f"Some cars at {site} will not be ready",
-                detail=f"By {moment.clock(by)} they need {lack_kwh.max():,.1f} kWh more than its limit allows.",
+                detail=f"By {moment.clock(by)} they need {lack_kwh.max():,.1f} kWh more than its"
+                " limit allows.",
             )
 
 
@@ -175,18 +178,26 @@ def _depots(moment: Moment) -> Iterator[Concern]:
 
 
 def _chargers(moment: Moment) -> Iterator[Concern]:
+    unseen = defaultdict(list)
     for (owner, charger_id), flow in moment.flows.items():
         state = flow.charger.state
-        if state and state.condition in DEVICE_FAULTS:
-            is_unseen = state.condition == "unseen"
+        if state and state.condition == "unseen":
+            unseen[owner].append(state)
+        elif state and state.condition in DEVICE_FAULTS:
+            title, detail = f"Charger {charger_id} is {flow.status}", sentence(state.reason)
             yield Concern(
-                kind="charger_fault",
-                urgent=not is_unseen,
-                owner=owner,
-                subject=charger_id,
-                title=f"Charger {charger_id} {'has not connected' if is_unseen else f'is {flow.status}'}",
-                detail=sentence(state.reason),
+                kind="charger_fault", urgent=True, owner=owner, subject=charger_id, title=title, detail=detail
             )
+    for owner, (first, *others) in unseen.items():
+        who = f"{first.charger_id} and {counted(len(others), 'other')}" if others else first.charger_id
+        yield Concern(
+            kind="charger_fault",
+            urgent=False,
+            owner=owner,
+            subject=first.charger_id,
+            title=f"Not yet connected at {owner}: {who}",
+            detail=sentence(first.reason),
+        )
 
 
 def _refusals(moment: Moment) -> Iterator[Concern]:
@@ -218,6 +229,7 @@ def _left_short(moment: Moment) -> Iterator[Concern]:
             owner=owner,
             subject=max(short)[1],
             title=f"{counted(len(short), 'car')} left {owner} short",
-            detail=f"In the last {RECENT / HOUR:g} hours, with {sum(kwh for kwh, _ in short):,.1f} kWh less than"
+            detail=f"In the last {RECENT / HOUR:g} hours, with"
+            f" {sum(kwh for kwh, _ in short):,.1f} kWh less than"
             " charging on arrival gives.",
         )

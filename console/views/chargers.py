@@ -6,7 +6,7 @@ from typing import get_args
 
 from pydantic import Field
 
-from fleetvpp.console.plant.charging import Charger, Stay
+from fleetvpp.console.plant.charging import Stay
 from fleetvpp.console.views.moment import DEVICE_FAULTS, Flow, Moment, Status
 from fleetvpp.protocol.base import Model
 
@@ -49,10 +49,12 @@ class SessionPage(Model):
     sessions: list[SessionView]
 
 
-def takes_orders(moment: Moment, charger: Charger) -> bool:
+def takes_orders(moment: Moment, flow: Flow) -> bool:
     """Simulated depot plugs follow the plan, and public ones their slots."""
-    company = moment.scenario.sbvpp.get(charger.owner)
-    return bool(charger.stay and company and (company.depot is None or charger.state))
+    charger, company = flow.charger, moment.scenario.sbvpp.get(flow.charger.owner)
+    return bool(
+        charger.stay and flow.status != "full" and company and (company.depot is None or charger.state)
+    )
 
 
 def _session(moment: Moment, stay: Stay, delivered_kwh: float) -> SessionView:
@@ -80,7 +82,7 @@ def charger_view(moment: Moment, flow: Flow) -> ChargerView:
         power_kw=round(flow.power_kw, 3),
         short_kwh=round(flow.short_kwh, 3),
         remark=charger.state.reason if charger.state else None,
-        takes_orders=takes_orders(moment, charger),
+        takes_orders=takes_orders(moment, flow),
         session=_session(moment, charger.stay, flow.delivered_kwh) if charger.stay else None,
     )
 

@@ -67,10 +67,12 @@ def vehicle_finding(moment: Moment, company: str, vehicle_id: str) -> Finding:
     leaves = f" It leaves on {trip.route_id} at {moment.clock(trip.start)}." if trip else ""
     before = clip(charges, until=trip.start) if trip else charges
     if not before:
-        needs = "for its next route" if trip else "as it has no route ahead"
-        answer = f"The plan gives it no charge {needs}.{leaves}"
+        answer = "It has no route ahead, and needs no charge now."
         if trip:
-            answer = f"It has enough for {trip.route_id}, on which it leaves at {moment.clock(trip.start)}."
+            answer = (
+                f"It needs no charge before {trip.route_id}, on which it leaves at"
+                f" {moment.clock(trip.start)}."
+            )
         if charges:
             answer += f" Its next charge is at {moment.clock(charges[0].start)}."
         steps = (
@@ -80,7 +82,7 @@ def vehicle_finding(moment: Moment, company: str, vehicle_id: str) -> Finding:
         )
         return closure_finding(moment, company, vehicle_id) or Finding("plan", answer, steps)
     charge = before[0]
-    says = f"{vehicle_id} gets {energy_of(before):,.1f} kWh at {charge.plug_id}, until {moment.clock(before[-1].end)}."
+    says = f"{vehicle_id} has {energy_of(before):,.1f} kWh to come, by {moment.clock(before[-1].end)}."
     steps = cite(moment, diary.planned, says)
     if charge.start <= now:
         answer = f"It is charging at {charge.power_kw:,.1f} kW at {charge.plug_id}, as planned.{leaves}"
@@ -99,13 +101,9 @@ def _why_later(moment: Moment, company: str, charge: Charge) -> Finding:
     diary = moment.plant.depots[company]
     vehicle = next(vehicle for vehicle in diary.depot.vehicles if vehicle.vehicle_id == charge.vehicle_id)
     plugs = [plug.plug_id for plug in diary.depot.plugs if plug.connector == vehicle.connector]
-    if limit := binding_limit(moment, company, charge.power_kw):
+    limit = binding_limit(moment, company, charge.power_kw)
+    if limit and limit.cause == "restriction":
         return limit
-    closures = [found for plug_id in plugs if (found := closure_finding(moment, company, plug_id))]
-    if all(moment.flows[company, plug_id].status != "free" for plug_id in plugs):
-        steps = [step for closure in closures for step in closure.steps]
-        clause = f"every {vehicle.connector} plug is taken{' or out of service' if closures else ''}"
-        return Finding("out_of_service" if closures else "plan", clause, steps)
     if known := moment.plant.tariffs.get(company):
         by_minute = prices_by_minute(
             known[0].periods, moment.zone, MinuteGrid(moment.now, charge.start + MINUTE)
@@ -116,6 +114,13 @@ def _why_later(moment: Moment, company: str, charge: Charge) -> Finding:
             return Finding(
                 "tariff", f"energy costs {prices}", cite(moment, known[1], f"Energy costs {prices}.")
             )
+    if limit:
+        return limit
+    closures = [found for plug_id in plugs if (found := closure_finding(moment, company, plug_id))]
+    if all(moment.flows[company, plug_id].status != "free" for plug_id in plugs):
+        steps = [step for closure in closures for step in closure.steps]
+        clause = f"every {vehicle.connector} plug is taken{' or out of service' if closures else ''}"
+        return Finding("out_of_service" if closures else "plan", clause, steps)
     return Finding("plan", "the depot's plan charges it later, in time for its routes", [])
 
 
