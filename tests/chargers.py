@@ -93,6 +93,7 @@ class Bench(MemoryBus):
         super().__init__()
         self.folder, self.setup = folder, Setup(plant="live", scenario=live_scenario(*arguments, **options))
         self.running, self.fakes, self.heard = {}, [], {}
+        self.connect = functools.partial(MemoryTransport, self)
 
     def publish(self, topic, body):
         header = (message := decode(body)).header
@@ -115,9 +116,9 @@ class Bench(MemoryBus):
         self._clock.stop()
 
     async def start(self, name):
-        scenario, transport = self.setup.scenario, MemoryTransport(self, name)
+        scenario, transport = self.setup.scenario, self.connect(name)
         peers = [*scenario.roles, *OUTSIDERS]
-        settings = HostSettings("live", peers, self.folder / f"{name}.sqlite", resend_s=0.1)
+        settings = HostSettings("live", peers, self.folder / f"{name}.sqlite", resend_s=0.25)
         if name == "gate":
             host = GatewayHost(name, scenario, settings, transport, self.folder)
         else:
