@@ -53,7 +53,10 @@ def plan(
         raise InputError(f"{folder}: there is no such folder or workbook")
     zone = ZoneInfo(checked_zone(timezone) or "UTC")
     hints = file_options.hints_from(date_order=date_order, decimal=decimal, encoding=encoding)
-    depot, out = read_depot(folder, zone, hints), out or run_folder.new_folder("plan")
+    assumptions: list[str] = []
+    depot, out = read_depot(folder, zone, hints, assumptions), out or run_folder.new_folder("plan")
+    for assumption in assumptions:
+        print(f"{assumption} --timezone names another zone.", file=sys.stderr)
     if depot.settings.outside_charging:
         print("outside_charging needs a DVPP to book a plug, so this plan does without it.", file=sys.stderr)
     settings = Settings(

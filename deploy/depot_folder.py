@@ -50,12 +50,16 @@ _REQUIRED = ("routes", "vehicles", "drivers", "plugs")
 _TIME_COLUMNS = ("earliest_start", "latest_end", "start", "end")
 
 
-def read_depot(folder: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> Depot:
-    """`folder` may also be a workbook. Times without an offset are in `zone`."""
+def read_depot(
+    folder: Path, zone: tzinfo, hints: Hints = NO_HINTS, assumptions: list[str] | None = None
+) -> Depot:
+    """`folder` may also be a workbook. Times without an offset are in `zone`, as `assumptions` then says."""
     tables = TableSet(folder, {name: list(model.model_fields) for name, model in _MODELS.items()}, hints)
     place, content = tables.settings("depot")
     tables.require(_REQUIRED)
-    tables.read_times(_TIME_COLUMNS, zone)
+    said = f"A depot's times without an offset are in {zone}."
+    if tables.read_times(_TIME_COLUMNS, zone) and assumptions is not None and said not in assumptions:
+        assumptions.append(said)
     if isinstance(content.get("start"), datetime):
         content["start"] = in_utc(content["start"], zone)
     try:

@@ -54,7 +54,7 @@ def load_setup(path: Path) -> Setup:
             if not folder.exists():
                 raise InputError(f"{path}: sbvpp.{name}.depot: there is no folder or workbook {folder}")
             with _reading(path, scenario, company.depot) as hints:
-                setup.depots[name] = read_depot(folder, scenario.zone, hints)
+                setup.depots[name] = read_depot(folder, scenario.zone, hints, setup.assumptions)
     changes = {name: Changes() for name in setup.depots}
     for number, incident in sorted(enumerate(scenario.simulator.incidents, 1), key=lambda x: x[1].announced):
         try:

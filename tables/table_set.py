@@ -112,8 +112,8 @@ class TableSet:
             return str(self._workbook), {}
         return str(file), read_toml(file)
 
-    def read_times(self, columns: Collection[str], zone: tzinfo) -> None:
-        """All the tables together settle the order of day and month."""
+    def read_times(self, columns: Collection[str], zone: tzinfo) -> bool:
+        """Whether any lacks an offset. All the tables together settle the order of day and month."""
         texts = {
             (name, column): [cells[column] for _, cells in table.rows]
             for name, table in self._tables.items()
@@ -128,9 +128,8 @@ class TableSet:
             name = next((name for name, text in cells if str(error).startswith(repr(text))), None)
             raise InputError(f"{self.place(name) if name else self._path}: {error}") from None
         self._times, self._zone = dict(zip(texts, times, strict=True)), zone
-        if any(column.naive.any() for column in times):
-            notes.append(f"Times without an offset are in {zone}.")
         warn(self._path, notes)
+        return any(column.naive.any() for column in times)
 
     def moment(self, name: str, column: str, index: int) -> datetime:
         text = self._tables[name].rows[index][1][column]
