@@ -10,6 +10,7 @@ from typing import Annotated, Literal
 import typer
 
 from fleetvpp.cli.charging import charger
+from fleetvpp.cli.community import community
 from fleetvpp.cli.inspecting import inspect
 from fleetvpp.cli.planning import plan
 from fleetvpp.cli.reporting import explain, report
@@ -148,6 +149,7 @@ app.command()(inspect)
 app.command()(report)
 app.command()(explain)
 app.command()(console)
+app.command()(community)
 
 
 class _StandardError(logging.Handler):
