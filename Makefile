@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test test-slow lint setup schemas lock
+.PHONY: demo test test-slow lint setup schemas compose lock
 
 demo: $(INSTALLED)
 	$(BIN)/fleetvpp demo
@@ -24,6 +24,9 @@ setup: $(INSTALLED)
 
 schemas: $(INSTALLED)
 	$(BIN)/python -m fleetvpp.protocol.schemas docs/schemas
+
+compose: $(INSTALLED)
+	$(BIN)/python -m fleetvpp.deploy.deployment_folder
 
 lock: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet uv

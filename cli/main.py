@@ -1,7 +1,6 @@
 """The `fleetvpp` command. Commands import what they need when they run, so that --help is quick."""
 
 import gc
-import logging
 import sys
 from datetime import datetime
 from pathlib import Path
@@ -9,8 +8,10 @@ from typing import Annotated, Literal
 
 import typer
 
+from fleetvpp.cli import container, logs
 from fleetvpp.cli.charging import charger
 from fleetvpp.cli.community import community
+from fleetvpp.cli.deploying import deploy, status
 from fleetvpp.cli.inspecting import inspect
 from fleetvpp.cli.planning import plan
 from fleetvpp.cli.reporting import explain, report
@@ -92,6 +93,7 @@ def agent(
     from fleetvpp.deploy.agent_process import run_agent
     from fleetvpp.deploy.scenario_file import load_setup
 
+    logs.log_as(name)
     setup = load_setup(scenario)
     run_agent(name, setup, BrokerAddress.parse(broker), out or Path("runs") / setup.scenario.name)
 
@@ -141,6 +143,9 @@ def replay(
 
 
 app.command()(charger)
+app.command()(deploy)
+app.command()(status)
+app.add_typer(container.app, name="container", hidden=True)
 app.command()(plan)
 app.command()(dispatch)
 app.command()(simulate)
@@ -152,23 +157,16 @@ app.command()(console)
 app.command()(community)
 
 
-class _StandardError(logging.Handler):
-    """Looks the stream up each time, since a progress bar replaces it while it shows."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr)
-
-
 def main() -> None:
     # Messages make many small objects and few cycles; by default a fifth of the time goes to collecting.
     gc.set_threshold(100_000, 20, 50)
-    logging.basicConfig(format="%(message)s", handlers=[_StandardError()])
+    logs.start_logging()
     try:
         app(prog_name="fleetvpp")
     except InputError as error:
-        print(f"fleetvpp: {error}", file=sys.stderr)
+        logs.say(f"fleetvpp: {error}")
         sys.exit(BAD_INPUT_EXIT)
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
-        print(f"fleetvpp: {cause}", file=sys.stderr)
+        logs.say(f"fleetvpp: {cause}")
         sys.exit(BAD_INPUT_EXIT if error.filename else 1)
