@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from fleetvpp.cli import container, logs
+from fleetvpp.cli import container, file_options, logs
 from fleetvpp.cli.charging import charger
 from fleetvpp.cli.community import community
 from fleetvpp.cli.deploying import deploy, status
@@ -100,9 +100,7 @@ def agent(
 
 @app.command()
 def replay(
-    source: Annotated[
-        Path, typer.Argument(help="A run's folder, its events.jsonl, or a CSV log of sessions.")
-    ],
+    source: Annotated[Path, typer.Argument(help="A run's folder, its events.jsonl, or a log of sessions.")],
     out: Out = None,
     start: Annotated[
         datetime | None,
@@ -124,13 +122,31 @@ def replay(
     broker: Broker = None,
     headless: Headless = False,
     in_process: InProcess = False,
+    prices: file_options.Prices = None,
+    price_zone: file_options.PriceZone = None,
+    prices_from: file_options.FirstDay = None,
+    activations: file_options.Activations = None,
+    activations_from: file_options.FirstDay = None,
+    activation_share: file_options.Share = None,
+    columns: file_options.Columns = None,
+    units: file_options.Units = None,
+    date_order: file_options.Order = None,
+    decimal: file_options.Decimal = None,
+    encoding: file_options.Encoding = None,
+    sheet: file_options.SheetName = None,
 ) -> None:
     """Play a recorded run, or a real log of charging sessions, to fresh agents."""
     from fleetvpp.cli import replaying, running
 
+    hints = file_options.hints_from(columns, units, date_order, decimal, encoding, sheet)
+    sources = replaying.sources_from(
+        hints, prices, price_zone, prices_from, activations, activations_from, activation_share
+    )
     with console_beside(headless) as shown:
         options, first_day = running.Options(out, broker, in_process, shown), start.date() if start else None
-        if source.is_dir() or source.suffix == ".jsonl":
+        if replaying.is_run(source):
+            if sources:
+                raise InputError("--prices, --activations and --columns etc. apply to a log; use --scenario")
             if timezone or departures:
                 raise InputError("--timezone and --departures apply to a log; change a run with --scenario")
             replaying.replay_run(source, options, first_day, days, scenario)
@@ -139,7 +155,7 @@ def replay(
                 "--scenario applies to a recorded run; a scenario that names a log runs with `up`"
             )
         else:
-            replaying.replay_log(source, options, first_day, days, timezone, departures or "stated")
+            replaying.replay_log(source, options, first_day, days, timezone, departures or "stated", sources)
 
 
 app.command()(charger)
