@@ -70,6 +70,9 @@ def setup_for_recording(recording: Recording, changed: Setup | None) -> Setup:
             renewed.add("arrival")
     if before.market.day_ahead_gate != after.market.day_ahead_gate:
         renewed.add("prices")
+    for kind, key in (("prices", "given_prices"), ("reserve_call", "given_calls")):
+        if getattr(original, key) != getattr(changed, key):
+            renewed.add(kind)
     played: list[OutsideEvent] = [event for event in events if event.kind not in renewed]
     if renewed:
         played += [event for event in outside_events(changed) if event.kind in renewed]
