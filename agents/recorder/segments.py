@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, Literal
 
 from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.scenario import SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
 
@@ -19,8 +20,8 @@ _NUMBER_IN_NAME = re.compile(r"events-(\d+)\.jsonl")
 
 def setup_digest(setup: Setup, agent: str) -> str:
     """Changes with what the agent is built from."""
-    parts = (setup.scenario, setup.depots.get(agent))
-    text = "".join(part.model_dump_json(exclude_defaults=True) for part in parts if part)
+    parts = (setup.scenario, *(depot for name, depot in setup.depots.items() if agent in (name, SIMULATOR)))
+    text = "".join(part.model_dump_json(exclude_defaults=True) for part in parts)
     return f"{zlib.crc32(text.encode()):08x}"
 
 

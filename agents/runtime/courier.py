@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 
 from fleetvpp.agents.runtime.health import Counters
 from fleetvpp.agents.runtime.links import envelop
+from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.runtime.store import Queued, Store
 from fleetvpp.agents.runtime.transport import Transport
@@ -49,7 +50,7 @@ def _is_stale(message: Queued) -> bool:
     if header is None:
         return False
     patience_ends = header.timestamp + OUTSIDERS_PATIENCE
-    return min(patience_ends, header.expires or patience_ends) <= datetime.now(UTC)
+    return min(patience_ends, header.expires or patience_ends) <= wall_time()
 
 
 class Courier:

@@ -108,7 +108,7 @@ class DurableRole:
         journal = self._store.journal()
         role.is_redoing = True
         for entry in journal:
-            # A changed scenario may no longer have the sender.
+            # Another release or scenario may not take what the one before it did.
             mail = [message for message in map(decode, entry.mail) if role.accepts(message.header)]
             try:
                 role.turn(entry.time, mail, entry.woken)
