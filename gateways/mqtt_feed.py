@@ -55,7 +55,7 @@ class Feed:
         has_warned = False
         while True:
             connection = Connection(self._broker, f"fleetvpp-{secrets.token_hex(6)}")
-            connection.client.on_message = lambda _c, _u, m: self._take(m.topic, m.payload, m.retain)
+            connection.client.on_message = lambda _c, _u, m: self._take(m.topic, bytes(m.payload), m.retain)
             try:
                 async with connection.opened():
                     self._connection, has_warned = connection, False

@@ -102,8 +102,8 @@ class Gateway(Role[GatewayState]):
             case "site_power" if report.device in self._sites and report.power_kw is not None:
                 is_peak = self._sites[report.device].take_site_power(report.power_kw, self.now)
                 self._effects[report.device].needs_steering |= is_peak
-            case _ if report.device in self._chargers and (charger := self._charger_meant(report)):
-                return charger.take(report, self.now, self._effects[self._site_of[charger.charger_id]])
+            case _ if report.device in self._chargers and (meant := self._charger_meant(report)):
+                return meant.take(report, self.now, self._effects[self._site_of[meant.charger_id]])
         return None
 
     def _charger_meant(self, report: DeviceReport) -> Charger | None:

@@ -35,7 +35,7 @@ class Switchboard:
     async def store(self, report: DeviceReport) -> str | None:
         """Returns once it would survive a crash, with the name of the transaction that it started."""
         report.ticket = ticket = next(self._tickets)
-        stored = self._waiting[ticket] = asyncio.get_running_loop().create_future()
+        stored = self._waiting[ticket] = asyncio.Future[str | None]()
         self.report(report)
         try:
             return await asyncio.wait_for(stored, STORE_WAIT_S)

@@ -1,13 +1,13 @@
-"""OCPP 1.6J. Calls are read without the schemas, which real chargers break in harmless ways."""
+"""OCPP 1.6J."""
 
 import hashlib
 from typing import Any
 
-from ocpp.routing import on
 from ocpp.v16 import ChargePoint, call, call_result
 
 from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.gateways.numbers import as_number
+from fleetvpp.gateways.ocpp.handling import handles
 from fleetvpp.gateways.ocpp.profiles import ocpp_time
 from fleetvpp.gateways.ocpp.samples import device_time, objects, samples_of
 from fleetvpp.gateways.ocpp.station import HEARTBEAT_S, Station
@@ -64,21 +64,21 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
     def sample_call(self, connector: int) -> Any:
         return call.TriggerMessage(requested_message="MeterValues", connector_id=connector)
 
-    @on("BootNotification", skip_schema_validation=True)
+    @handles("BootNotification")
     async def on_boot(self, **_: Any) -> Any:
         await self.take_boot()
         return call_result.BootNotification(ocpp_time(wall_time()), HEARTBEAT_S, "Accepted")
 
-    @on("Heartbeat", skip_schema_validation=True)
+    @handles("Heartbeat")
     def on_heartbeat(self, **_: Any) -> Any:
         self.report_all("alive")
         return call_result.Heartbeat(ocpp_time(wall_time()))
 
-    @on("Authorize", skip_schema_validation=True)
+    @handles("Authorize")
     def on_authorize(self, id_tag: Any = "", **_: Any) -> Any:
         return call_result.Authorize(self.card_status(id_tag))
 
-    @on("StatusNotification", skip_schema_validation=True)
+    @handles("StatusNotification")
     def on_status(self, connector_id: Any = 0, status: Any = "", error_code: Any = "", **_: Any) -> Any:
         if charger := self.charger_at(connector_id):
             kind = _STATUSES.get(str(status), "ready")
@@ -87,7 +87,7 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
                 self._board.report(DeviceReport(kind="sampled", device=charger, power_kw=0, current_a=0))
         return call_result.StatusNotification()
 
-    @on("StartTransaction", skip_schema_validation=True)
+    @handles("StartTransaction")
     async def on_start(
         self,
         connector_id: Any = 0,
@@ -112,7 +112,7 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
             int(await self._board.store(report) or 0), self.card_status(id_tag)
         )
 
-    @on("MeterValues", skip_schema_validation=True)
+    @handles("MeterValues")
     def on_meter(
         self, connector_id: Any = 0, meter_value: Any = None, transaction_id: Any = None, **_: Any
     ) -> Any:
@@ -121,7 +121,7 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
                 self._board.report(sample)
         return call_result.MeterValues()
 
-    @on("StopTransaction", skip_schema_validation=True)
+    @handles("StopTransaction")
     async def on_stop(
         self,
         transaction_id: Any = None,
@@ -139,6 +139,6 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
         await self._board.store(stop)
         return call_result.StopTransaction()
 
-    @on("DataTransfer", skip_schema_validation=True)
+    @handles("DataTransfer")
     def on_data_transfer(self, **_: Any) -> Any:
         return call_result.DataTransfer("UnknownVendorId")

@@ -1,11 +1,11 @@
-"""OCPP 2.0.1, where an EVSE stands for 1.6's connector. Calls are read without the schemas."""
+"""OCPP 2.0.1, where an EVSE stands for 1.6's connector."""
 
 from typing import Any
 
-from ocpp.routing import on
 from ocpp.v201 import ChargePoint, call, call_result
 
 from fleetvpp.agents.runtime.pacing import wall_time
+from fleetvpp.gateways.ocpp.handling import handles
 from fleetvpp.gateways.ocpp.profiles import ocpp_time
 from fleetvpp.gateways.ocpp.samples import device_time, objects, samples_of
 from fleetvpp.gateways.ocpp.station import HEARTBEAT_S, Station
@@ -56,21 +56,21 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
     def sample_call(self, connector: int) -> Any:
         return call.TriggerMessage(requested_message="MeterValues", evse={"id": connector})
 
-    @on("BootNotification", skip_schema_validation=True)
+    @handles("BootNotification")
     async def on_boot(self, **_: Any) -> Any:
         await self.take_boot()
         return call_result.BootNotification(ocpp_time(wall_time()), HEARTBEAT_S, "Accepted")
 
-    @on("Heartbeat", skip_schema_validation=True)
+    @handles("Heartbeat")
     def on_heartbeat(self, **_: Any) -> Any:
         self.report_all("alive")
         return call_result.Heartbeat(ocpp_time(wall_time()))
 
-    @on("Authorize", skip_schema_validation=True)
+    @handles("Authorize")
     def on_authorize(self, id_token: Any = None, **_: Any) -> Any:
         return call_result.Authorize(self.card_status(_key(id_token, "id_token") or ""))
 
-    @on("StatusNotification", skip_schema_validation=True)
+    @handles("StatusNotification")
     def on_status(self, evse_id: Any = 0, connector_id: Any = 1, connector_status: Any = "", **_: Any) -> Any:
         if charger := self.charger_at(evse_id):
             self._statuses[charger, str(connector_id)[:3]] = _STATUSES.get(str(connector_status), "ready")
@@ -82,14 +82,14 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
             )
         return call_result.StatusNotification()
 
-    @on("MeterValues", skip_schema_validation=True)
+    @handles("MeterValues")
     def on_meter(self, evse_id: Any = 0, meter_value: Any = None, **_: Any) -> Any:
         if charger := self.charger_at(evse_id):
             for sample in samples_of(meter_value, device=charger):
                 self._board.report(sample)
         return call_result.MeterValues()
 
-    @on("TransactionEvent", skip_schema_validation=True)
+    @handles("TransactionEvent")
     async def on_transaction(
         self,
         event_type: Any = "",
@@ -128,6 +128,6 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
             await self._board.store(reports[-1])
         return answer
 
-    @on("DataTransfer", skip_schema_validation=True)
+    @handles("DataTransfer")
     def on_data_transfer(self, **_: Any) -> Any:
         return call_result.DataTransfer("UnknownVendorId")

@@ -5,8 +5,8 @@ from typing import Any
 
 from ocpp import v16, v201
 from ocpp.charge_point import ChargePoint
-from ocpp.routing import on
 
+from fleetvpp.gateways.ocpp.handling import handles
 from fleetvpp.gateways.ocpp.profiles import ocpp_time
 from fleetvpp.gateways.ocpp.samples import CURRENT, ENERGY, POWER
 from fleetvpp.gateways.virtual.wallbox import Wallbox
@@ -50,7 +50,7 @@ class Client(ChargePoint):  # type: ignore[misc]
     async def end(self) -> None:
         raise NotImplementedError
 
-    @on("TriggerMessage")
+    @handles("TriggerMessage", by_schema=True)
     def on_trigger(self, **_: Any) -> Any:
         return self._call_result.TriggerMessage("NotImplemented")
 
@@ -63,12 +63,12 @@ class Client(ChargePoint):  # type: ignore[misc]
 
 
 class Client16(Client, v16.ChargePoint):  # type: ignore[misc]
-    @on("GetConfiguration")
+    @handles("GetConfiguration", by_schema=True)
     def on_question(self, **_: Any) -> Any:
         units = {"key": "ChargingScheduleAllowedChargingRateUnit", "readonly": True, "value": "Current,Power"}
         return v16.call_result.GetConfiguration([units])
 
-    @on("SetChargingProfile")
+    @handles("SetChargingProfile", by_schema=True)
     def on_profile(self, cs_charging_profiles: dict[str, Any], **_: Any) -> Any:
         return self.keep(cs_charging_profiles, cs_charging_profiles["charging_schedule"])
 
@@ -97,13 +97,13 @@ class Client16(Client, v16.ChargePoint):  # type: ignore[misc]
 
 
 class Client201(Client, v201.ChargePoint):  # type: ignore[misc]
-    @on("GetVariables")
+    @handles("GetVariables", by_schema=True)
     def on_question(self, get_variable_data: list[dict[str, Any]], **_: Any) -> Any:
         return v201.call_result.GetVariables(
             [x | {"attribute_status": "UnknownVariable"} for x in get_variable_data]
         )
 
-    @on("SetChargingProfile")
+    @handles("SetChargingProfile", by_schema=True)
     def on_profile(self, charging_profile: dict[str, Any], **_: Any) -> Any:
         return self.keep(charging_profile, charging_profile["charging_schedule"][0])
 

@@ -60,7 +60,8 @@ async def play(
                     for job in jobs:
                         job.cancel()
                     await asyncio.gather(*jobs, return_exceptions=True)
-                    return done.pop().result()  # type: ignore[no-any-return]
+                    done.pop().result()
+                    return
             except (*_LOST, ValueError) as error:
                 if not visit.has_booted:
                     refusal = isinstance(error, InvalidStatus) and _REFUSALS.get(error.response.status_code)
