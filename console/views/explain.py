@@ -62,37 +62,43 @@ def explain(moment: Moment, subject: str, owner: str | None = None) -> list[Expl
 def _matches(moment: Moment, subject: str) -> Iterator[Match]:
     plant = moment.plant
     for (owner, charger_id), flow in moment.flows.items():
-        stay = flow.charger.stay
         if subject == charger_id:
             yield "charger", owner, _at_charger(moment, flow), flow
-        elif stay and subject in (stay.session_id, stay.vehicle_id):
-            yield (
-                "session" if subject == stay.session_id else "vehicle",
-                owner,
-                _at_charger(moment, flow),
-                flow,
-            )
-    is_plugged = any(stay.vehicle_id == subject for stay in plant.charging.stays.values())
-    is_known = is_plugged
+    yield from _vehicles(moment, subject)
     for company, diary in plant.depots.items():
-        if any(vehicle.vehicle_id == subject for vehicle in diary.depot.vehicles) and not is_plugged:
-            is_known = True
-            yield "vehicle", company, vehicle_finding(moment, company, subject), None
         if any(route.route_id == subject for route in diary.depot.routes):
             yield "route", company, route_finding(moment, company, subject), None
-    for key, (vehicle_id, asked) in reversed(plant.requested_for.items()):
-        if vehicle_id == subject and key in plant.slots and not is_known:
-            is_known = True
-            yield "vehicle", key[0], slot_finding(moment, *plant.slots[key], asked), None
-    for stay in reversed(plant.charging.past.values()):
-        if subject == stay.session_id or (subject == stay.vehicle_id and not is_known):
-            is_known = True
-            yield (
-                "session" if subject == stay.session_id else "vehicle",
-                stay.owner,
-                past_finding(moment, stay),
-                None,
-            )
+    for owner in (*moment.scenario.sbvpp, *moment.scenario.dvpp):
+        if stay := plant.charging.stays.get((owner, subject)):
+            flow = moment.flows[owner, stay.charger_id]
+            yield "session", owner, _at_charger(moment, flow), flow
+        elif stay := plant.charging.past.get((owner, subject)):
+            yield "session", owner, past_finding(moment, stay), None
+
+
+def _vehicles(moment: Moment, vehicle_id: str) -> list[Match]:
+    """By the best that is known of it: a depot's plan, the charger it is at, its slot, or its last stay."""
+    plant = moment.plant
+    flows = [
+        moment.flows[s.owner, s.charger_id]
+        for s in plant.charging.stays.values()
+        if s.vehicle_id == vehicle_id
+    ]
+    companies = [
+        n for n, d in plant.depots.items() if any(v.vehicle_id == vehicle_id for v in d.depot.vehicles)
+    ]
+    matches: list[Match] = []
+    for company in companies:
+        flow = next((f for f in flows if f.charger.owner == company or len(companies) == 1), None)
+        finding = _at_charger(moment, flow) if flow else vehicle_finding(moment, company, vehicle_id)
+        matches.append(("vehicle", company, finding, flow))
+    if matches or flows:
+        return matches or [("vehicle", flow.charger.owner, _at_charger(moment, flow), flow) for flow in flows]
+    for key, (requested_for, asked) in reversed(plant.requested_for.items()):
+        if requested_for == vehicle_id and key in plant.slots:
+            return [("vehicle", key[0], slot_finding(moment, *plant.slots[key], asked), None)]
+    stays = (stay for stay in reversed(plant.charging.past.values()) if stay.vehicle_id == vehicle_id)
+    return [("vehicle", last.owner, past_finding(moment, last), None)] if (last := next(stays, None)) else []
 
 
 def _at_charger(moment: Moment, flow: Flow) -> Finding:
@@ -109,9 +115,9 @@ def _at_charger(moment: Moment, flow: Flow) -> Finding:
         if start := next((s.start for s in charger.profile if s.start > moment.now), None):
             answer += f" Its next charge is planned for {moment.clock(start)}."
         return closure_finding(moment, owner, charger.charger_id) or Finding("unplugged", answer, [])
-    for key, (slot, header) in plant.slots.items():
-        is_here = isinstance(slot, Slot) and (slot.owner, slot.plug_id) == (owner, charger.charger_id)
-        if is_here and isinstance(slot, Slot) and slot.start <= moment.now < slot.end:
+    slots = ((key, slot, header) for key, (slot, header) in plant.slots.items() if isinstance(slot, Slot))
+    for key, slot, header in slots:
+        if (slot.owner, slot.plug_id) == (owner, charger.charger_id) and slot.start <= moment.now < slot.end:
             return slot_finding(moment, slot, header, plant.requested_for.get(key, (None, None))[1])
     if (diary := plant.depots.get(owner)) and not stay.hurried:
         planned = (

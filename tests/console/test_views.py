@@ -1,0 +1,243 @@
+"""What the console makes of a recording."""
+
+from collections import defaultdict
+from datetime import datetime
+
+import pytest
+from consoles import Story
+
+from fleetvpp.agents.recorder.recording import Recording
+from fleetvpp.console.actions import RestrictRequest
+from fleetvpp.console.link import RefusedError
+from fleetvpp.console.looking_back import moment_of
+from fleetvpp.console.pages.chargers import chargers_page
+from fleetvpp.console.plant import charging
+from fleetvpp.console.plant.state import Plant
+from fleetvpp.console.views.agents import agents
+from fleetvpp.console.views.attention import attention
+from fleetvpp.console.views.chargers import chargers
+from fleetvpp.console.views.explain import explain
+from fleetvpp.console.views.moment import Moment
+from fleetvpp.console.views.power import grid_day, market_day
+from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.protocol.base import PowerLimit
+from fleetvpp.protocol.messages.chargers import ChargeNow, ChargerState, ChargerStates
+from fleetvpp.protocol.messages.devices import (
+    EndDeviceControl,
+    EndDeviceControls,
+    EndDeviceEvent,
+    EndDeviceEvents,
+    IntervalReading,
+    MeterReadings,
+    Stretch,
+)
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions
+from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restrictions
+from fleetvpp.protocol.messages.market import Activation, Schedule, SchedulePoint
+from fleetvpp.protocol.messages.planning import DepotPlan
+from fleetvpp.protocol.messages.runtime import Silence, TurnRecord
+from support import SMALL, at, recorded, rows, session, summary
+
+
+@pytest.fixture(scope="module")
+def setup():
+    return load_setup(SMALL)
+
+
+@pytest.fixture
+def story(setup):
+    return Story(setup)
+
+
+def event(kind, need):
+    time = need.arrival if kind == "plugged" else need.departure
+    return EndDeviceEvent(
+        kind=kind, time=time, charger_id=need.charger_id, session_id=need.session_id, need=need
+    )
+
+
+def plug_in(story, *needs):
+    story.tell(
+        needs[0].arrival, "simulator", "office", EndDeviceEvents(events=[event("plugged", n) for n in needs])
+    )
+    story.turn(needs[0].arrival, "office")
+
+
+def command(story, need, start_h, end_h):
+    profile = [Stretch(start=at(start_h), end=at(end_h), power_kw=need.max_power_kw)]
+    control = EndDeviceControl(charger_id=need.charger_id, session_id=need.session_id, profile=profile)
+    story.tell(at(start_h), "office", "simulator", EndDeviceControls(controls=[control]))
+    story.turn(at(start_h), "simulator")
+
+
+def restrict(story, start_h, end_h, share_kw):
+    span = {"start": at(start_h), "end": at(end_h)}
+    story.tell(
+        at(start_h),
+        "operator",
+        "evpp",
+        Restrictions(imposed=[Restriction(restriction_id="storm", limit_kw=20, **span)]),
+    )
+    shares = GridLimits(limits={"office": [PowerLimit(limit_kw=share_kw, **span)]})
+    story.tell(at(start_h), "evpp", "grid", shares)
+    story.tell(at(start_h), "grid", "office", shares)
+    story.turn(at(start_h), "office")
+
+
+def concerns(moment):
+    return [(concern.kind, concern.subject or concern.owner) for concern in attention(moment).concerns]
+
+
+def test_its_figures_are_those_of_the_result_files(small_run):
+    moment = moment_of(small_run, None)
+    metered_kw = defaultdict(float)
+    for row in rows(small_run / "meters.csv"):
+        metered_kw[datetime.fromisoformat(row["time"])] += 4 * float(row["energy_kwh"])
+    grid, market = grid_day(moment), market_day(moment)
+    shown = [sum(step) for step in zip(*(site.metered_kw for site in grid.sites), strict=True)]
+    assert max(shown) > 50
+    assert shown == pytest.approx([metered_kw[time] for time in grid.times], abs=0.01)
+    for key, value in market.so_far.model_dump(exclude={"day"}).items():
+        assert value == pytest.approx(summary(small_run)["account"][key], abs=1e-3)
+    assert [kw for kw in grid.restriction_kw if kw] == [30] * 12
+
+
+def test_the_power_shown_at_each_moment_is_what_the_meters_later_report(small_run):
+    readings = [
+        r
+        for m in recorded(small_run, MeterReadings)
+        if m.header.source == "simulator"
+        for r in m.payload.readings
+    ]
+    recording = Recording(small_run / "events.jsonl")
+    plant, checked = Plant(recording.setup), 0
+    for entry in recording.entries():
+        if isinstance(entry, TurnRecord) and plant.time and at(0) <= plant.time < entry.time:
+            moment = Moment(plant, plant.time + (entry.time - plant.time) * 0.49)
+            drawn_kw = {r.charger_id: r.power_kw for r in readings if r.start <= moment.now < r.end}
+            for (owner, charger_id), flow in moment.flows.items():
+                # A van states no need, and may be full before its orders end.
+                if owner == "office" or charger_id in drawn_kw:
+                    assert flow.power_kw == pytest.approx(drawn_kw.get(charger_id, 0))
+                assert explain(moment, charger_id, owner)[0].is_charging == (flow.power_kw > 0)
+            assert all(agent.health == "working" for agent in agents(moment))
+            checked += bool(drawn_kw)
+        plant.take(entry)
+    assert checked > 40
+
+
+def test_a_waiting_car_is_traced_to_the_bid_then_the_reserve_and_then_the_restriction(story):
+    early, late = session("early", 8, 9, 7), session("late", 8, 20, 14)
+    points = [SchedulePoint(time=at(8), power_kw=7, price_per_mwh=50)]
+    story.tell(at(-12), "simulator", "aggregator", Schedule(day=at(8).date(), points=points))
+    plug_in(story, early, late)
+    story.tell(at(8), "aggregator", "office", DERGroupDispatches(starts={"early": at(8)}, hold_until=at(8.3)))
+    command(story, early, 8, 9)
+
+    def why(subject):
+        (found,) = explain(story.at(at(8.1)), subject)
+        return found.cause, [step.noun for step in found.steps], found.answer
+
+    assert why("plug-early")[0] == "deadline"
+    cause, nouns, answer = why("late")
+    assert (cause, nouns) == ("bid", ["Schedule", "EndDeviceEvents", "DERGroupDispatches"])
+    assert answer.endswith("It needs 14.0 kWh and leaves at 20:00, so it must start by 18:00.")
+    story.tell(at(8), "simulator", "aggregator", Activation(time=at(8), power_kw=-2))
+    assert why("office/late")[0] == "reserve"
+    restrict(story, 8, 10, 9)
+    cause, nouns, answer = why("late")
+    assert (cause, nouns) == ("restriction", ["EndDeviceEvents", "Restrictions", "GridLimits", "GridLimits"])
+    assert "at 20 kW until 10:00. That leaves office 9.0 kW, and 7.0 kW of that is in use." in answer
+
+
+def test_charging_now_keeps_the_departure_that_the_driver_gave(story):
+    car = session("car", 8, 20, 14)
+    plug_in(story, car)
+    story.tell(at(8), "console", "office", ChargeNow(charger_ids=["plug-car"]))
+    story.tell(at(8), "office", "aggregator", FlexibleSessions(guessed=[session("car", 8, 10, 14)]))
+    (shown,) = chargers(story.at(at(8)), "car").chargers
+    assert (shown.session.departure, shown.session.is_guess) == (at(20), False)
+
+
+def test_a_departure_is_flagged_as_soon_as_it_cannot_be_met(story):
+    plug_in(story, session("a", 8, 11, 14), session("b", 8, 12, 14))
+    assert concerns(story.at(at(8))) == []
+    assert concerns(story.at(at(9.5))) == [("will_miss_departure", "plug-a")]
+    restrict(story, 8, 12, 5)  # Enough for either car, but not for both.
+    (concern,) = attention(story.at(at(8))).concerns
+    assert concern.detail == "By 12:00 they need 8.0 kWh more than its limit allows."
+    restrict(story, 8, 12, 4)
+    assert "at least 2.0 kWh short of 14.0 kWh" in attention(story.at(at(8))).concerns[0].detail
+
+
+def test_unserved_routes_and_silent_chargers_and_agents_are_flagged_until_they_recover(story):
+    state = ChargerState(charger_id="wall", condition="silent", reason="it has not been heard", limit_kw=11)
+    story.tell(at(8), "gate", None, ChargerStates(site="office", headroom_kw=1, chargers=[state]))
+    story.tell(at(8), "vans", "simulator", DepotPlan(trips=[], charges=[], unserved={"noon": "no driver"}))
+    story.tell(at(8), "simulator", "aggregator", Activation(time=at(8), power_kw=1))
+    story.tell(at(8.5), "office", None, Silence(peer="grid", since=at(8)))
+    assert concerns(story.at(at(8.5))) == [
+        ("silent_agent", "grid"),
+        ("silent_agent", "aggregator"),
+        ("unserved_route", "noon"),
+        ("charger_fault", "wall"),
+    ]
+    assert explain(story.at(at(8.5)), "wall")[0].answer == "Its gateway reports: It has not been heard."
+    assert explain(story.at(at(8.5)), "noon")[0].answer == "It is not served: no driver."
+
+    state.condition = "idle"
+    story.tell(at(9), "gate", None, ChargerStates(site="office", headroom_kw=1, chargers=[state]))
+    story.tell(at(9), "office", None, Silence(peer="grid", since=at(8), ended=True))
+    story.tell(at(9), "vans", "simulator", DepotPlan(trips=[], charges=[], unserved={}))
+    story.turn(at(9), "aggregator")
+    assert concerns(story.at(at(9))) == []
+
+
+def test_meters_above_a_restriction_are_flagged(story):
+    restrict(story, 8, 12, 5)
+    reading = IntervalReading(charger_id="x", session_id="unknown", start=at(8), end=at(8.25), power_kw=22)
+    story.tell(at(8.25), "simulator", "office", MeterReadings(readings=[reading]))
+    (concern,) = attention(story.at(at(8.25))).concerns
+    assert concern.detail == "It drew 22.0 kW from 08:00, against a limit of 20.0 kW."
+
+
+@pytest.mark.slow
+def test_ten_thousand_chargers_come_a_page_at_a_time(story):
+    plug_in(story, *(session(f"{number:05}", 8, 20, 0.01) for number in range(10_000)))
+    moment = story.at(at(8))
+    last = chargers(moment, status="waiting", offset=9990)
+    assert (last.total, len(last.chargers), last.chargers[-1].charger_id) == (10_000, 10, "plug-09999")
+    assert chargers_page(moment, "", None, 0).count("<tr>") == 51
+
+
+def test_what_it_holds_stays_bounded(story, monkeypatch):
+    monkeypatch.setattr(charging, "MOST_PAST_STAYS", 10)
+    for day in range(60):
+        car = session(f"s{day}", 24 * day, 24 * day + 1, 7).model_copy(update={"charger_id": "one"})
+        plug_in(story, car)
+        restrict(story, 24 * day, 24 * day + 1, 9)
+        reading = IntervalReading(
+            charger_id="one", session_id=car.session_id, start=car.arrival, end=car.departure, power_kw=7
+        )
+        story.tell(car.departure, "simulator", "office", EndDeviceEvents(events=[event("unplugged", car)]))
+        story.tell(car.departure, "simulator", "office", MeterReadings(readings=[reading]))
+    plant = story.plant
+    assert (len(plant.charging.stays), len(plant.charging.past)) == (0, 10)
+    for by_quarter in (
+        plant.grid.metered_kwh["office"],
+        plant.grid.share_kw["office"],
+        plant.market.position.metered_kwh,
+    ):
+        assert len(by_quarter) == 15 * 4
+
+
+def test_local_times_follow_the_clock_changes(setup):
+    madrid = setup.model_copy(
+        update={"scenario": setup.scenario.model_copy(update={"timezone": "Europe/Madrid"})}
+    )
+    moment = Story(madrid).at(at(0))
+    assert len(grid_day(moment, datetime.fromisoformat("2026-10-25").date()).times) == 100
+    (cap,) = RestrictRequest(limit_kw=1, hours=2, start="2026-06-02T12:00").intent(moment).order.imposed
+    assert (cap.start, cap.end) == (at(10), at(12))
+    with pytest.raises(RefusedError, match="the clocks skip it"):
+        RestrictRequest(limit_kw=1, hours=2, start="2027-03-28T02:30").intent(moment)
