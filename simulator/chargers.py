@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.markets import DischargeConfig
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
     EndDeviceEvent,
@@ -20,6 +21,18 @@ class Connection(Model):
     metered_until: datetime
     drawn_kwh: float = 0.0
     departure: datetime | None = None  # Set if the vehicle leaves by itself.
+    # A discharge counts against `drawn_kwh` with the energy that it takes to refill.
+    depth_kwh: float = 0.0  # How far below full it lets itself be discharged.
+    round_trip: float = 1.0
+
+    def flow(self, asked_kw: float) -> tuple[float, float, float]:
+        """The power that flows, what it adds to `drawn_kwh` in an hour, and for how many hours it can."""
+        power_kw = max(-self.max_power_kw * bool(self.depth_kwh), min(asked_kw, self.max_power_kw))
+        if not power_kw:
+            return 0.0, 0.0, 0.0
+        gain_kw = power_kw if power_kw > 0 else power_kw / self.round_trip
+        end_kwh = self.room_kwh if power_kw > 0 else self.room_kwh - self.depth_kwh
+        return power_kw, gain_kw, max(0.0, (end_kwh - self.drawn_kwh) / gain_kw)
 
 
 class Chargers(Model):
@@ -33,7 +46,7 @@ class Chargers(Model):
         self.connections[charger_id] = connection
         self._report("plugged", connection.metered_until, charger_id, connection, details)
 
-    def plug_in_session(self, session: Session) -> None:
+    def plug_in_session(self, session: Session, discharge: DischargeConfig | None = None) -> None:
         if session.charger_id in self.connections:  # A booking kept the last car longer; it makes way.
             self.unplug(session.charger_id, session.arrival)
         connection = Connection(
@@ -43,6 +56,8 @@ class Chargers(Model):
             metered_until=session.arrival,
             departure=session.departure,
         )
+        if discharge and discharge.allows(session):
+            connection.depth_kwh, connection.round_trip = discharge.depth_kwh, discharge.round_trip
         self.plug_in(session.charger_id, connection, need=session)
 
     def unplug(self, charger_id: str, now: datetime) -> float:
@@ -99,11 +114,8 @@ class Chargers(Model):
         if control is None:
             return
         for stretch in clip(control.profile, connection.metered_until, now):
-            power_kw = min(stretch.power_kw, connection.max_power_kw)
-            if power_kw <= 0:
-                continue
-            full_in_h = (connection.room_kwh - connection.drawn_kwh) / power_kw
-            end = stretch.end if full_in_h >= stretch.hours else stretch.start + timedelta(hours=full_in_h)
+            power_kw, gain_kw, most_h = connection.flow(stretch.power_kw)
+            end = stretch.end if most_h >= stretch.hours else stretch.start + timedelta(hours=most_h)
             if end - stretch.start >= timedelta(microseconds=10):
                 reading = IntervalReading(
                     charger_id=charger_id,
@@ -112,7 +124,7 @@ class Chargers(Model):
                     end=end,
                     power_kw=power_kw,
                 )
-                connection.drawn_kwh += power_kw * reading.hours
+                connection.drawn_kwh += gain_kw * reading.hours
                 self.readings.append(reading)
         connection.metered_until = now
         control.profile = clip(control.profile, since=now)

@@ -14,7 +14,7 @@ from fleetvpp.protocol.messages.charging_slots import ChargingRequests, Charging
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings, Session
 from fleetvpp.protocol.messages.flexibility import SessionHistory
 from fleetvpp.protocol.messages.grid import Restrictions
-from fleetvpp.protocol.messages.market import EnergyBid, ReserveBid
+from fleetvpp.protocol.messages.market import EnergyBid, RegulationBid, ReserveBid, TradeOrders
 from fleetvpp.protocol.messages.outside import (
     Arrival,
     DayAheadPrices,
@@ -22,6 +22,7 @@ from fleetvpp.protocol.messages.outside import (
     OutsideEvent,
     OutsideEvents,
     PrivateRequest,
+    RegulationCall,
     ReserveCall,
     RestrictionOrder,
     RouteConditions,
@@ -32,7 +33,9 @@ from fleetvpp.protocol.scenario import AGGREGATOR, CONSOLE, EVPP, OPERATOR, SIMU
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator import actions
 from fleetvpp.simulator.chargers import Chargers
+from fleetvpp.simulator.curve_market import CurveMarket
 from fleetvpp.simulator.market import Market
+from fleetvpp.simulator.regulation_market import RegulationMarket
 from fleetvpp.simulator.script import outside_events
 from fleetvpp.simulator.vehicles import SimulatedVehicle, Visit
 
@@ -47,12 +50,21 @@ class SimulatorState(RoleState):
     early_arrivals: list[Arrival] = []
     read_meters_at: datetime | None = None
     market: Market = Market()
+    curve_market: CurveMarket = CurveMarket()
+    regulation_market: RegulationMarket = RegulationMarket()
     chargers: dict[str, Chargers]  # by owner
     vehicles: dict[str, dict[str, SimulatedVehicle]]  # by company
     changes: dict[str, Changes]  # by company
     planned_kwh: dict[str, dict[str, float]] = {}
     energy_factors: dict[str, dict[str, float]] = {}  # by company, then route
     actions: list[TimedAction] = []  # Not yet played.
+
+
+def _discharges_at(setup: Setup, company: str, vehicle_id: str) -> list[tuple[str, str]]:
+    regulation = setup.scenario.sbvpp[company].regulation
+    if regulation is None or vehicle_id not in (regulation.vehicle_ids or [vehicle_id]):
+        return []
+    return [(company, plug_id) for plug_id in regulation.plugs]
 
 
 def _first_state(setup: Setup) -> SimulatorState:
@@ -65,6 +77,8 @@ def _first_state(setup: Setup) -> SimulatorState:
                 level_kwh=van.initial_kwh,
                 max_power_kw=van.max_charge_kw,
                 efficiency=depot.settings.charge_efficiency,
+                reserve_kwh=van.reserve_kwh,
+                discharges_at=_discharges_at(setup, company, van.vehicle_id),
             )
             for van in depot.vehicles
         }
@@ -100,6 +114,37 @@ class Simulator(Role[SimulatorState]):
             [AGGREGATOR],
             lambda m: self.state.market.take_reserve_bid(m.payload, self.now, scenario),
         )
+        self.on(
+            RegulationBid,
+            [AGGREGATOR],
+            lambda m: self.state.regulation_market.take_bid(m.payload, self.now, scenario),
+        )
+        self.on(TradeOrders, [AGGREGATOR], self._take_orders)
+
+    def _take_orders(self, message: Message[TradeOrders]) -> None:
+        trades = self.state.curve_market.fill(message.payload, self.now, self._scenario)
+        self.send(AGGREGATOR, trades, correlation_id=message.header.message_id)
+
+    def adapt(self) -> None:
+        """Owners and vehicles that the scenario has gained begin afresh, and those it has lost leave."""
+        state, first = self.state, _first_state(self._setup)
+        state.chargers = {owner: state.chargers.get(owner, new) for owner, new in first.chargers.items()}
+        state.changes = {company: state.changes.get(company, new) for company, new in first.changes.items()}
+        state.early_arrivals = [
+            arrival for arrival in state.early_arrivals if arrival.owner in state.chargers
+        ]
+        for company, vehicles in first.vehicles.items():
+            known = state.vehicles.get(company, {})
+            for key in known.keys() & vehicles.keys():
+                known[key].reserve_kwh, known[key].discharges_at = (
+                    vehicles[key].reserve_kwh,
+                    vehicles[key].discharges_at,
+                )
+            vehicles |= {key: known[key] for key in known if key in vehicles or company == PRIVATE}
+        state.vehicles = first.vehicles
+        for vehicle in (vehicle for vehicles in state.vehicles.values() for vehicle in vehicles.values()):
+            vehicle.visit_only(state.chargers)
+        self.wake_by(self.now)
 
     def _take_controls(self, message: Message[EndDeviceControls]) -> None:
         self._catch_up()
@@ -177,7 +222,7 @@ class Simulator(Role[SimulatorState]):
             self.send(owner, SessionHistory(sessions=sessions, until=until))
         if self.now >= control_from:
             for arrival in state.early_arrivals:
-                state.chargers[arrival.owner].plug_in_session(arrival.session)
+                self._plug_in(arrival)
                 state.chargers[arrival.owner].charge_uncontrolled(arrival.session, control_from)
             state.early_arrivals, state.in_control, state.read_meters_at = [], True, control_from
 
@@ -208,7 +253,7 @@ class Simulator(Role[SimulatorState]):
             case Arrival():
                 state.market.observe(event.time, event.session.reachable_kwh)
                 if state.in_control:
-                    state.chargers[event.owner].plug_in_session(event.session)
+                    self._plug_in(event)
             case RouteConditions():
                 state.energy_factors.setdefault(event.owner, {})[event.route_id] = event.energy_factor
             case Incident() if event.owner in state.changes:
@@ -217,13 +262,32 @@ class Simulator(Role[SimulatorState]):
             case PrivateRequest() if retailer := self._scenario.rvpp_of(event.request.customer):
                 self.send(retailer, ChargingRequests(requests=[event.request]))
             case DayAheadPrices():
-                self.send(AGGREGATOR, state.market.clear(event, self._scenario))
+                self._clear(event)
+            case RegulationCall() if signal := state.regulation_market.signal(event):
+                self.send(AGGREGATOR, signal, expires=signal.end)
             case ReserveCall() if activation := state.market.activate(event):
                 self.send(AGGREGATOR, activation, expires=next_quarter_start(activation.time))
             case RestrictionOrder():
                 self.send(EVPP, Restrictions(imposed=[event.restriction]), expires=event.restriction.end)
             case TimedAction() if actions.change_world(event, self._setup, state.changes, state.chargers):
                 self.send(event.action.agent, event.action.order)
+
+    def _plug_in(self, arrival: Arrival) -> None:
+        discharge = self._scenario.sbvpp[arrival.owner].discharge
+        self.state.chargers[arrival.owner].plug_in_session(arrival.session, discharge)
+
+    def _clear(self, prices: DayAheadPrices) -> None:
+        state, scenario = self.state, self._scenario
+        if config := scenario.simulator.curves:
+            for curves in state.curve_market.publish(prices, config, scenario):
+                if scenario.aggregator.bidding:
+                    self.send(AGGREGATOR, curves)
+            bid = state.market.bids.pop(prices.day, None)
+            self.send(AGGREGATOR, state.curve_market.clear(prices.day, bid, scenario))
+        else:
+            self.send(AGGREGATOR, state.market.clear(prices, scenario))
+        if award := state.regulation_market.award(prices.day, self.now, scenario):
+            self.send(AGGREGATOR, award)
 
     def _move_vehicles(self, moment: datetime) -> None:
         """Everyone who leaves a plug does so before anyone takes one."""

@@ -26,6 +26,7 @@ from fleetvpp.protocol.quarters import DAY, QUARTER, quarter_start, quarters_of_
 from fleetvpp.protocol.scenario import SIMULATOR, Scenario
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.carsharing import carsharing_sessions
+from fleetvpp.simulator.regulation_market import regulation_calls
 from fleetvpp.simulator.reserve_calls import call_shares
 
 by_time = attrgetter("time")
@@ -44,6 +45,10 @@ def outside_events(setup: Setup) -> Iterator[OutsideEvent]:
         ]
         if scenario.market_party == SIMULATOR:
             sources += [day_ahead_prices(scenario), reserve_calls(scenario)]
+            if regulation := scenario.simulator.regulation:
+                sources.append(
+                    regulation_calls(regulation, scenario.starts_at, _seed(scenario, "regulation"))
+                )
         events = heapq.merge(*sources, key=by_time)
     end = setup.scenario.ends_at
     return takewhile(lambda event: end is None or event.time < end, events)

@@ -1,6 +1,6 @@
 """Vehicles that follow an agenda: depot vans on their routes, and private EVs at public plugs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from datetime import datetime
 from typing import Literal
 
@@ -47,6 +47,8 @@ class SimulatedVehicle(Model):
     level_kwh: float
     max_power_kw: float
     efficiency: float = 1.0
+    reserve_kwh: float = 0.0
+    discharges_at: list[tuple[str, str]] = []  # Owners and plugs; never below its reserve.
     outside_kwh: float = 0.0  # Gained along the present route.
     agenda: list[Leg | Visit] = []
     under_way: bool = False  # The agenda's first item has begun.
@@ -79,6 +81,10 @@ class SimulatedVehicle(Model):
         ):
             # A trip is finished whatever the plan says; a stay at the depot ends now.
             self.agenda.insert(0, current if current.route_id else current.model_copy(update={"end": now}))
+
+    def visit_only(self, owners: Container[str]) -> None:
+        kept = [item for item in self.agenda if isinstance(item, Leg) or item.owner in owners]
+        self.agenda, self.under_way = kept, self.under_way and kept[:1] == self.agenda[:1]
 
     def finish(
         self, now: datetime, chargers: Mapping[str, Chargers], route_kwh: Callable[[str], float]
@@ -115,6 +121,9 @@ class SimulatedVehicle(Model):
                     max_power_kw=self.max_power_kw,
                     metered_until=now,
                 )
+                if (item.owner, item.plug_id) in self.discharges_at:
+                    connection.depth_kwh = (self.capacity_kwh - self.reserve_kwh) / self.efficiency
+                    connection.round_trip = self.efficiency**2
                 chargers[item.owner].plug_in(item.plug_id, connection, vehicle_id=self.vehicle_id)
             self.under_way = True
 

@@ -1,6 +1,6 @@
 """The aggregator's market position: what was bought, called and metered in each quarter-hour."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.settlement import Account, settle
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.devices import MeterReadings
-from fleetvpp.protocol.messages.market import Activation, Schedule
+from fleetvpp.protocol.messages.market import Activation, Schedule, Trades
 from fleetvpp.protocol.quarters import DAY_QUARTERS, QUARTER_H, energy_by_quarter, quarter_of
 from fleetvpp.protocol.scenario import MarketConfig
 
@@ -25,12 +25,21 @@ class Position(Model):
     price_per_mwh: dict[int, float] = {}
     activation_kw: dict[int, float] = {}
     metered_kwh: dict[int, float] = {}
+    # After the day-ahead market: market, kWh and price. They are in the baseline, and a sale is negative.
+    trades: dict[int, list[tuple[str, float, float]]] = {}
 
     def take_schedule(self, schedule: Schedule) -> None:
         """A day with nothing awarded has prices, but no baseline to follow."""
         self.price_per_mwh |= {quarter_of(point.time): point.price_per_mwh for point in schedule.points}
         if any(point.power_kw for point in schedule.points):
             self.baseline_kw |= {quarter_of(point.time): point.power_kw for point in schedule.points}
+
+    def take_trades(self, trades: Trades) -> None:
+        for trade in trades.trades:
+            power_kw = -trade.power_kw if trade.market == "sale" else trade.power_kw
+            for quarter, kwh in energy_by_quarter(trade.start, trade.end, power_kw):
+                self.baseline_kw[quarter] = round(self.baseline_kw.get(quarter, 0.0) + kwh / QUARTER_H, 6)
+                self.trades.setdefault(quarter, []).append((trade.market, kwh, trade.price_per_mwh))
 
     def take_activation(self, activation: Activation) -> None:
         self.activation_kw[quarter_of(activation.time)] = activation.power_kw
@@ -41,7 +50,7 @@ class Position(Model):
                 self.metered_kwh[quarter] = self.metered_kwh.get(quarter, 0.0) + kwh
 
     def account(self, quarters: range, market: MarketConfig) -> Account:
-        return settle(
+        account = settle(
             series(self.metered_kwh, quarters),
             series(self.baseline_kw, quarters) * QUARTER_H,
             series(self.activation_kw, quarters) * QUARTER_H,
@@ -49,8 +58,33 @@ class Position(Model):
             market.imbalance_fee_per_mwh,
             market.reserve_price_per_mwh,
         )
+        if not self.trades:
+            return account
+        return account._replace(energy_cost=sum(part["cost"] for part in self.by_market(quarters).values()))
+
+    def dealings(self, quarter: int) -> Iterator[tuple[str, float, float]]:
+        """Market, kWh and price of all that was metered. What no trade covers goes at the day-ahead price."""
+        later, price_per_mwh = self.trades.get(quarter, []), self.price_per_mwh.get(quarter, 0.0)
+        baseline_kwh = self.baseline_kw.get(quarter, 0.0) * QUARTER_H
+        yield "day_ahead", baseline_kwh - sum(kwh for _, kwh, _ in later), price_per_mwh
+        yield from later
+        yield "deviation", self.metered_kwh.get(quarter, 0.0) - baseline_kwh, price_per_mwh
+
+    def by_market(self, quarters: range) -> dict[str, dict[str, float]]:
+        markets = ("day_ahead", "adjustment", "balancing", "sale", "deviation")
+        totals = {market: {"energy_kwh": 0.0, "cost": 0.0} for market in markets}
+        for market, kwh, price_per_mwh in (x for quarter in quarters for x in self.dealings(quarter)):
+            totals[market]["energy_kwh"] += kwh
+            totals[market]["cost"] += kwh * price_per_mwh / 1000
+        return totals
 
     def forget(self, before: int) -> None:
-        for by_quarter in (self.baseline_kw, self.price_per_mwh, self.activation_kw, self.metered_kwh):
+        for by_quarter in (
+            self.baseline_kw,
+            self.price_per_mwh,
+            self.activation_kw,
+            self.metered_kwh,
+            self.trades,
+        ):
             for quarter in [quarter for quarter in by_quarter if quarter < before]:
                 del by_quarter[quarter]

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 
+from fleetvpp.agents.aggregator.later_markets import LaterMarkets, LaterMarketsState
 from fleetvpp.agents.aggregator.position import series
+from fleetvpp.agents.aggregator.regulation import RegulationBroker, RegulationState
 from fleetvpp.agents.aggregator.trading import Trader, TradingState
 from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.quarter_limits import limit_by_quarter
@@ -19,7 +21,7 @@ from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.devices import MeterReadings, Session, Stretch, clip
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions, SessionHistory
 from fleetvpp.protocol.messages.grid import GridLimits
-from fleetvpp.protocol.messages.market import Activation, Schedule
+from fleetvpp.protocol.messages.market import Activation, MarketSettlement, Schedule
 from fleetvpp.protocol.quarters import (
     HOUR,
     QUARTER_H,
@@ -45,6 +47,8 @@ class Site(Model):
 class AggregatorState(RoleState):
     sites: dict[str, Site] = {}
     trading: TradingState
+    later_markets: LaterMarketsState = LaterMarketsState()
+    regulation: RegulationState = RegulationState()
 
 
 class Aggregator(Role[AggregatorState]):
@@ -60,8 +64,16 @@ class Aggregator(Role[AggregatorState]):
         self.on(MeterReadings, owners, self._take_readings)
         self.on(GridLimits, owners, self._take_limits)
         market = [scenario.market_party]
-        self.on(Schedule, market, lambda message: self._trader.take_schedule(message.payload))
+        self.on(Schedule, market, self._take_schedule)
         self.on(Activation, market, lambda m: self.state.trading.position.take_activation(m.payload))
+        self._regulation = RegulationBroker(self, scenario, lambda: self.state.regulation)
+        self._later_markets = config.bidding and LaterMarkets(
+            self,
+            scenario,
+            config.bidding,
+            lambda: (self.state.later_markets, self.state.trading.position),
+            self._limit_kw,
+        )
 
     @property
     def _trader(self) -> Trader:
@@ -77,13 +89,18 @@ class Aggregator(Role[AggregatorState]):
         if rows:
             self.state.trading.history.learn(owner, np.array(rows), self.now)
 
+    def _take_schedule(self, message: Message[Schedule]) -> None:
+        self._trader.take_schedule(message.payload)
+        if self._later_markets:
+            self._later_markets.take_schedule(message.payload)
+
     def _take_history(self, message: Message[SessionHistory]) -> None:
         self._learn(message.header.source, message.payload.sessions)
         self._site(message.header.source).history_until = message.payload.until
 
     def _take_sessions(self, message: Message[FlexibleSessions]) -> None:
         site, changes = self._site(message.header.source), message.payload
-        site.sessions |= {session.session_id: OpenSession(session=session) for session in changes.opened}
+        site.sessions |= {s.session_id: OpenSession(session=s) for s in (*changes.opened, *changes.resumed)}
         for guess in changes.guessed:
             site.sessions.setdefault(
                 guess.session_id, OpenSession(session=guess, is_guess=True)
@@ -98,7 +115,7 @@ class Aggregator(Role[AggregatorState]):
         self.state.trading.position.take_readings(message.payload)
         sessions = self._site(message.header.source).sessions
         for reading in message.payload.readings:
-            if plugged := sessions.get(reading.session_id):
+            if reading.power_kw >= 0 and (plugged := sessions.get(reading.session_id)):
                 plugged.take_reading(reading)
                 if plugged.is_full:
                     del sessions[reading.session_id]
@@ -109,16 +126,7 @@ class Aggregator(Role[AggregatorState]):
 
     def wake(self) -> None:
         trader, now = self._trader, self.now
-        for settlement in trader.settlements(now):
-            self.note(settlement)
-            day = quarters_of_day(settlement.day, self._scenario.zone)
-            bought_kwh = series(trader.state.position.baseline_kw, day).sum() * QUARTER_H
-            self.keep(
-                "day",
-                str(settlement.day),
-                {"energy_kwh": float(bought_kwh)},
-                settlement.model_dump(mode="json"),
-            )
+        self._settle()
         known = [
             (number, p)
             for number, owner in enumerate(self._owners)
@@ -130,10 +138,19 @@ class Aggregator(Role[AggregatorState]):
             session.profile = clip(session.profile, since=metered_until) if session.profile else []
         plugged = [(number, session) for number, session in known if session.wants_energy(now)]
         backlog_kwh = max(0.0, sum(_backlog_kwh(session, now) for _, session in plugged))
-        for bid in (trader.energy_bid(now, backlog_kwh), trader.reserve_bid(now, backlog_kwh)):
+        energy_bid = trader.energy_bid(now, backlog_kwh)
+        if energy_bid and self._later_markets:
+            energy_bid = self._later_markets.day_ahead_bid(energy_bid)
+        for bid in (energy_bid, trader.reserve_bid(now, backlog_kwh)):
             if bid:
                 self.send(self._scenario.market_party, bid)
         self.wake_by(min(next_quarter_start(now), trader.next_bid_at))
+        if self._later_markets:
+            origin = quarter_start(quarter_of(now))
+            self._later_markets.trade(backlog_kwh, lambda: self._as_array(plugged, origin))
+            if answers_due := self._later_markets.waits_until():
+                self.wake_by(answers_due)
+                return
         if not plugged:
             return
         if quarter_of(now) in trader.state.position.baseline_kw:
@@ -142,10 +159,35 @@ class Aggregator(Role[AggregatorState]):
             for number in dict.fromkeys(number for number, _ in plugged):
                 self.send(self._owners[number], DERGroupDispatches(starts={}, hold_until=now))
 
+    def _settle(self) -> None:
+        trading = self.state.trading
+        first_day = trading.next_settlement_day
+        for settlement in self._trader.settlements(self.now):
+            self.note(settlement)
+            day = quarters_of_day(settlement.day, self._scenario.zone)
+            bought_kwh = series(trading.position.baseline_kw, day).sum() * QUARTER_H
+            self.keep(
+                "day",
+                str(settlement.day),
+                {"energy_kwh": float(bought_kwh)},
+                settlement.model_dump(mode="json"),
+            )
+        for number in range((trading.next_settlement_day - first_day).days):
+            self._settle_markets(first_day + timedelta(days=number))
+
+    def _settle_markets(self, day: date) -> None:
+        position, quarters = self.state.trading.position, quarters_of_day(day, self._scenario.zone)
+        markets = position.by_market(quarters) if self._later_markets else {}
+        regulation = self._regulation.settle(day, quarters, position.price_per_mwh)
+        if markets or regulation:
+            self.note(MarketSettlement(day=day, markets=markets, regulation=regulation))
+
     def _drawn_kwh(self, known: Plugged) -> float:
         start = quarter_start(quarter_of(self.now))
         unmetered_kwh = (p.unmetered_kwh(self.now) - p.unmetered_kwh(start) for _, p in known if p.profile)
-        return self.state.trading.position.metered_kwh.get(quarter_of(self.now), 0.0) + sum(unmetered_kwh)
+        metered_kwh = self.state.trading.position.metered_kwh.get(quarter_of(self.now), 0.0)
+        given_kwh = self._later_markets.discharged_kwh if self._later_markets else 0.0
+        return metered_kwh + sum(unmetered_kwh) - given_kwh
 
     def _dispatch(self, plugged: Plugged, drawn_kwh: float) -> None:
         now, trader = self.now, self._trader

@@ -44,7 +44,7 @@ def split_fleet(config: SplitConfig, vehicles: int, most_parked: int | None = No
     weights, consistency_ratio = _weights(config)
     money = [_revenue_and_cost(config, period) for period in config.periods]
     day_revenue = vehicles * max(revenue for revenue, _ in money) if config.revenue_scale == "day" else None
-    counts, periods = np.arange(vehicles + 1), []
+    counts, periods = np.arange(vehicles + 1, dtype=np.float64), []
     for number, (period, (revenue, cost)) in enumerate(zip(config.periods, money, strict=True), 1):
         try:
             wait_minutes, keeps_guarantee = _service(config, period, vehicles)

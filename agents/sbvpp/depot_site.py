@@ -90,7 +90,23 @@ class DepotSite(Role[DepotSiteState]):
         return self.state.changes.applied_to(self._original)
 
     def _replan_soon(self) -> None:
-        self.wake_by(max(self.now, self._opens))
+        self._replan_by(max(self.now, self._opens))
+
+    def _replan_by(self, moment: datetime) -> None:
+        self.wake_by(moment)
+
+    def adapt(self) -> None:
+        """Forgets what was planned for vehicles and plugs that the depot no longer has."""
+        log, guests, plugs = (
+            self.state.log,
+            self.state.guests,
+            {plug.plug_id for plug in self._original.plugs},
+        )
+        log.trips = [trip for trip in log.trips if trip.vehicle_id in self._vehicles]
+        log.charges = [c for c in log.charges if c.vehicle_id in self._vehicles and c.plug_id in plugs]
+        guests.slots = {ticket: slot for ticket, slot in guests.slots.items() if slot.plug_id in plugs}
+        self.state.has_planned = False
+        self._replan_soon()
 
     def _take_changes(self, message: Message[DepotChanges]) -> None:
         news = message.payload
@@ -178,7 +194,7 @@ class DepotSite(Role[DepotSiteState]):
 
     def wake(self) -> None:
         state, depot = self.state, self._depot
-        self.wake_by(self.now + depot.settings.horizon_hours * HOUR / 2)
+        self._replan_by(self.now + depot.settings.horizon_hours * HOUR / 2)
         offers, requests = GuestOffers(), ChargingRequests()
         last_trips = state.log.keep_what_has_begun(self.now, next_whole_minute(self.now))
         at_risk = self._see_to_stops(depot, requests)
@@ -310,20 +326,32 @@ class DepotSite(Role[DepotSiteState]):
                 self.keep(entity, key, {"energy_factor": 1}, {"energy_factor": factor})
 
     def _publish(self) -> None:
-        state, now = self.state, self.now
-        trips = [trip for trip in state.log.trips if trip.end > now]
-        self.send(
-            self._drivers,
-            DepotPlan(trips=trips, charges=clip(state.log.charges, now), unserved=state.unserved),
-        )
+        trips = [trip for trip in self.state.log.trips if trip.end > self.now]
+        plan = DepotPlan(trips=trips, charges=clip(self._stays(), self.now), unserved=self.state.unserved)
+        self.send(self._drivers, plan)
+        self.send(self._devices, EndDeviceControls(controls=self._controls()))
+        self.send(self._dvpp, DERGroupForecasts(blocks={self.name: self._load_blocks(trips)}))
+
+    def _stays(self) -> list[Charge]:
+        """When its own vehicles stand at its plugs."""
+        return self.state.log.charges
+
+    def _coming_charges(self) -> list[Charge]:
+        return [charge for charge in clip(self._all_charges(), self.now) if charge.power_kw > 0]
+
+    def _controls(self) -> list[EndDeviceControl]:
         controls = {
             p.plug_id: EndDeviceControl(charger_id=p.plug_id, profile=[]) for p in self._original.plugs
         }
-        blocks = []
-        for charge in (charge for charge in clip(self._all_charges(), now) if charge.power_kw > 0):
+        for charge in self._coming_charges():
             controls[charge.plug_id].profile.append(
                 Stretch(start=charge.start, end=charge.end, power_kw=charge.power_kw)
             )
+        return list(controls.values())
+
+    def _load_blocks(self, trips: list[Trip]) -> list[LoadBlock]:
+        blocks = []
+        for charge in self._coming_charges():
             departures = (
                 t.start for t in trips if t.vehicle_id == charge.vehicle_id and t.start >= charge.end
             )
@@ -337,5 +365,4 @@ class DepotSite(Role[DepotSiteState]):
                     max_power_kw=charge.power_kw,
                 )
             )
-        self.send(self._devices, EndDeviceControls(controls=list(controls.values())))
-        self.send(self._dvpp, DERGroupForecasts(blocks={self.name: blocks}))
+        return blocks

@@ -1,0 +1,53 @@
+"""Plays a scenario's roles against each other without hosts or files, for tests that need many runs."""
+
+import shutil
+from types import SimpleNamespace
+
+from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder.results import write_results
+from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.deploy.hosting import make_role
+from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.protocol.envelope import decode
+from fleetvpp.protocol.quarters import quarter_of
+from support import ROOT, changed
+
+MARKETS = ROOT / "examples" / "markets"
+
+
+def copy_markets(folder, *changes, more=""):
+    shutil.copytree(MARKETS, folder, dirs_exist_ok=True)
+    path = folder / "scenario.toml"
+    path.write_text(changed(path.read_text(), changes) + more)
+    return path
+
+
+def play(setup, folder, lost=lambda message: False, restart_every=None):
+    """Mail comes before timers, as in rounds. A restart takes a role's state through JSON."""
+    setup = load_setup(setup) if not hasattr(setup, "scenario") else setup
+    scenario, ledger, messages, mail = setup.scenario, Ledger(setup), [], []
+    roles = {name: make_role(name, setup, folder) for name in scenario.roles if name != "recorder"}
+    now, turns = scenario.first_bid_at, 0
+    while True:
+        if mail:
+            role = roles[mail[0].header.destination]
+            outgoing = role.turn(now, [mail.pop(0)])
+        else:
+            role = min((r for r in roles.values() if r.state.wake_at), key=lambda r: r.state.wake_at)
+            if (now := max(now, role.state.wake_at)) > scenario.ends_at:
+                break
+            outgoing = role.turn(now, may_wake=True)
+        for out in outgoing:
+            message = decode(envelop(role.name, now, out, f"m{len(messages)}", 1))
+            if not lost(message):
+                messages.append(message)
+                ledger.take(message)
+                mail += [message] * (out.destination in roles)
+        if restart_every and (turns := turns + 1) % restart_every == 0:
+            role.state = type(role.state).model_validate_json(role.state.model_dump_json())
+    ledger.span = range(quarter_of(scenario.starts_at), quarter_of(scenario.ends_at))
+
+    def sent(noun, source=None):
+        return [m for m in messages if isinstance(m.payload, noun) and source in (None, m.header.source)]
+
+    return SimpleNamespace(summary=write_results(folder, ledger), ledger=ledger, roles=roles, sent=sent)
