@@ -26,6 +26,6 @@ def market_lines(summary: dict[str, Any]) -> Iterator[str]:
             f" and {account['down_kwh']:,.1f} down it missed {account['imbalance_kwh']:,.1f}."
         )
         yield (
-            f"Its parked vehicles took {account['energy_kwh']:,.1f} kWh net, for {account['energy_cost']:,.2f}"
-            f" and fees of {account['imbalance_cost']:,.2f}."
+            f"Its parked vehicles took {account['energy_kwh']:,.1f} kWh net,"
+            f" for {account['energy_cost']:,.2f} and fees of {account['imbalance_cost']:,.2f}."
         )

@@ -44,7 +44,8 @@ def outside_events(setup: Setup) -> Iterator[OutsideEvent]:
             sorted(_announcements(scenario), key=by_time),
         ]
         if scenario.market_party == SIMULATOR:
-            sources += [day_ahead_prices(scenario), reserve_calls(scenario)]
+            calls = reserve_calls(scenario) if setup.given_calls is None else setup.given_calls
+            sources += [setup.given_prices or day_ahead_prices(scenario), calls]
             if regulation := scenario.simulator.regulation:
                 sources.append(
                     regulation_calls(regulation, scenario.starts_at, _seed(scenario, "regulation"))
