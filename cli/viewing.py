@@ -1,5 +1,6 @@
 """Opens the console beside a run, and the `console` command."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fleetvpp.cli import logs
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,11 +43,11 @@ def console_beside(headless: bool) -> Iterator["Console"]:
 def _announce(opened: "Console", watched: bool) -> None:
     access, link = opened.access, f"{opened.url}/#token={opened.access.token}"
     if access.is_given:
-        print(f"The console is at {opened.url}", file=sys.stderr)
+        logs.say(f"The console is at {opened.url}", logging.INFO)
     elif access.token_file and not watched:  # A log is no place for a token.
-        print(f"The console is at {opened.url}, and its token is in {access.token_file}", file=sys.stderr)
+        logs.say(f"The console is at {opened.url}, and its token is in {access.token_file}", logging.INFO)
     else:
-        print(f"The console is at {link}", file=sys.stderr)
+        logs.say(f"The console is at {link}", logging.INFO)
     # Without a display, Python would start a text browser on our terminal.
     if watched and (
         sys.platform == "darwin" or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"}
@@ -81,7 +83,7 @@ def console(
     async def attend(opened: Console) -> None:
         stop = stop_on_signals()
         if bus and not path.exists():
-            print(f"Waiting for the recorder to begin {path}.", file=sys.stderr)
+            logs.say(f"Waiting for the recorder to begin {path}.", logging.INFO)
             while not (path.exists() or stop.is_set()):
                 await asyncio.sleep(0.2)
         if not stop.is_set():
