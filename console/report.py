@@ -12,7 +12,7 @@ from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.console.drawing.axes import time_axis
 from fleetvpp.console.drawing.charts import Series, chart, timeline
-from fleetvpp.console.drawing.community import statements_table
+from fleetvpp.console.drawing.community import statements_card
 from fleetvpp.console.drawing.depot import KINDS, depot_rows
 from fleetvpp.console.drawing.document import write_document
 from fleetvpp.console.drawing.markup import Content, Html, card, figures, number, table, tag
@@ -235,9 +235,8 @@ def _last_day(plant: Plant, summary: Summary) -> Iterator[Html]:
         drawing = timeline(f"The vehicles of {name}", day_axis(moment, day), rows, KINDS)
         yield card(f"Routes and charging at {name}", drawing, note=f"As last planned for {named}.{some}")
     for settled, settlement in sorted(plant.statements.items()):
-        note = f"{number(settlement.total_cents / 100, 2)} in all. What a member earns is negative."
-        yield card(
-            f"Community statements for {settled.day} {settled:%b %Y}", statements_table(settlement), note=note
+        yield statements_card(
+            f"Community statements for {settled.day} {settled:%b %Y}", settlement.statements
         )
 
 

@@ -3,7 +3,7 @@
 from datetime import date
 
 from fleetvpp.console.drawing.charts import Series, chart
-from fleetvpp.console.drawing.community import statements_table
+from fleetvpp.console.drawing.community import clearing_cards, statements_card
 from fleetvpp.console.drawing.markup import Content, Html, card, figures, number, table, tag
 from fleetvpp.console.pages.frame import page
 from fleetvpp.console.pages.parts import day_axis, day_picker, heading, now_mark
@@ -102,41 +102,16 @@ def market_page(moment: Moment, day: date | None) -> Html:
 
 def community_page(moment: Moment, day: date | None) -> Html:
     community = community_day(moment, day)
-    axis, mark, settlement = day_axis(moment, community.day), now_mark(moment), community.settlement
     content: list[Content] = [card("Clearing", tag("p.empty", "This day has not been cleared."))]
     if clearing := community.clearing:
-        load = chart("Net load", "kW", axis, [Series("Net load", clearing.net_kw, "teal", "area")], mark=mark)
-        prices = [Series("Community price", clearing.prices_per_kwh, "violet")]
         content = [
-            figures(
-                (
-                    "Planned cost",
-                    number(clearing.total_cost, 2),
-                    f"{number(clearing.standalone_cost, 2)} if each acted alone",
-                ),
-                ("Each member's gain", number(clearing.gain_percent, 1, "%"), "on its cost alone"),
-                (
-                    "Planned peak",
-                    number(clearing.peak_kw, 1, "kW"),
-                    settlement and f"{number(settlement.peak_kw, 1, 'kW')} metered",
-                ),
-                ("Reserve held", number(clearing.reserve_kw, 1, "kW"), "upward and downward"),
-            ),
-            tag(
-                "div.columns",
-                card("Planned load", load),
-                card("Price", chart("Price", "per kWh", axis, prices, mark=mark)),
-            ),
-            card("Left out", table(("Member", "Reason"), clearing.left_out.items()))
+            clearing_cards(clearing, day_axis(moment, community.day), now_mark(moment)),
+            card("Left out", table(("Member", "Why"), clearing.left_out.items()))
             if clearing.left_out
             else None,
         ]
     statements = card("Statements", tag("p.empty", "A day is settled from the meters once it has ended."))
-    if settlement:
-        note = (
-            f"{number(settlement.total_cents / 100, 2)} in all, revision"
-            f" {settlement.revision}. What a member earns is negative."
-        )
-        statements = card("Statements", statements_table(settlement), note=note)
+    if settlement := community.settlement:
+        statements = statements_card(f"Statements, revision {settlement.revision}", settlement.statements)
     top = heading("Community", day_picker(moment, "/community", community.day))
     return page(moment, "Community", "/community", top, content, statements)
