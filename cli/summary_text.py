@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 from datetime import datetime
+from itertools import chain
 from typing import Any
+
+from fleetvpp.cli.markets_text import market_lines
 
 Summary = dict[str, Any]
 
@@ -18,7 +21,7 @@ def summary_lines(summary: Summary) -> Iterator[str]:
     for heading, lines in (
         ("Vehicles", _vehicles(summary)),
         ("Grid", _grid(summary)),
-        ("Market", _market(summary)),
+        ("Market", chain(_market(summary), market_lines(summary))),
         ("Attention", _attention(summary)),
         ("Assumptions", iter(summary["assumptions"])),
     ):

@@ -52,6 +52,13 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.agents.rvpp import Rvpp
 
             return Rvpp(name, scenario)
+        case _ if (
+            scenario.aggregator.bidding and name not in setup.depots and not scenario.sbvpp[name].discharge
+        ):
+            from fleetvpp.agents.sbvpp.forecasting_site import ForecastingLiveSite, ForecastingSite
+
+            is_live = scenario.gateway_of(name) in scenario.gateway
+            return (ForecastingLiveSite if is_live else ForecastingSite)(name, scenario)
         case _ if scenario.gateway_of(name) in scenario.gateway:
             from fleetvpp.agents.sbvpp.live_site import LiveSite
 
@@ -60,10 +67,18 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.agents.sbvpp.live_depot import LiveDepot
 
             return LiveDepot(name, scenario, setup.depots[name])
+        case _ if name in setup.depots and (regulation := scenario.sbvpp[name].regulation):
+            from fleetvpp.agents.sbvpp.regulating_depot import RegulatingDepot
+
+            return RegulatingDepot(name, scenario, setup.depots[name], regulation)
         case _ if name in setup.depots:
             from fleetvpp.agents.sbvpp.depot_site import DepotSite
 
             return DepotSite(name, scenario, setup.depots[name])
+        case _ if discharge := scenario.sbvpp[name].discharge:
+            from fleetvpp.agents.sbvpp.discharging_site import DischargingSite
+
+            return DischargingSite(name, scenario, discharge)
         case _:
             from fleetvpp.agents.sbvpp.market_site import MarketSite
 

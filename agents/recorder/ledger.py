@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
+from fleetvpp.agents.recorder.markets import MarketRecords
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.chargers import Bookings
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot
@@ -50,6 +51,7 @@ class Ledger:
         self.readings: dict[str, list[IntervalReading]] = defaultdict(list)  # by owner
         self.chargers: dict[Key, None] = {}
         self.position = Position()
+        self.markets = MarketRecords(self)
         self.restrictions: dict[str, Restriction] = {}
         self.vehicle_reports: dict[str, list[VehicleReport]] = defaultdict(list)  # by company
         self.plans: dict[str, DepotPlan] = {}  # Each company's last.
@@ -95,6 +97,8 @@ class Ledger:
             for reading in self.readings[owner]:
                 if (owner, reading.session_id) in lack_kwh:
                     lack_kwh[owner, reading.session_id] -= reading.power_kw * reading.hours
+        for key, kwh in self.markets.losses_kwh().items():
+            lack_kwh[key] += kwh
         end = quarter_start(self.quarters.stop)
         return {
             key: kwh
@@ -105,6 +109,7 @@ class Ledger:
     def take(self, entry: TurnRecord | Message[Any]) -> None:
         if isinstance(entry, Message):
             self._take_message(entry)
+            self.markets.take(entry)
             return
         self.pids[entry.agent] = entry.pid
         # Both wake at every quarter-hour.

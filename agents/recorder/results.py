@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.recorder.ledger import Key, Ledger
+from fleetvpp.agents.recorder.markets import MARKET_FILES
 from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
 from fleetvpp.agents.recorder.summary import summarise
 from fleetvpp.protocol.messages.devices import Stretch
@@ -23,6 +24,7 @@ RESULT_FILES = (
     "shortfalls.csv",
     "records.csv",
     "summary.json",
+    *MARKET_FILES,
 )
 
 Row = tuple[str | float, ...]
@@ -40,13 +42,15 @@ def results_from_recording(run: Path, recorder_pid: int) -> dict[str, Any]:
 def write_results(run: Path, ledger: Ledger) -> dict[str, Any]:
     """Returns the summary."""
     rows = _Rows(ledger)
-    write_table(
-        run / "sessions.csv",
-        ("session_id", "arrival", "departure", "energy_kwh", "max_power_kw", "charger_id"),
-        rows.sessions(),
-    )
+    session_columns = ("session_id", "arrival", "departure", "energy_kwh", "max_power_kw", "charger_id")
+    stretch_columns = ("session_id", "start", "end", "power_kw")
+    write_table(run / "sessions.csv", session_columns, rows.sessions())
     write_table(run / "schedule.csv", ("time", "baseline_kw", "activation_kw"), rows.schedule())
-    write_table(run / "charging.csv", ("session_id", "start", "end", "power_kw"), rows.charging())
+    write_table(run / "charging.csv", stretch_columns, rows.charging())
+    if any(company.discharge for company in ledger.scenario.sbvpp.values()):
+        write_table(run / "discharging_sessions.csv", session_columns, rows.sessions(discharged=True))
+        write_table(run / "discharging.csv", stretch_columns, rows.charging(discharged=True))
+    ledger.markets.write(run, _public_names(ledger.chargers))
     with (run / "meters.csv").open("w", newline="", encoding="utf-8") as file:
         file.writelines(rows.meter_lines())
     short_kwh = ledger.shortfalls_kwh()
@@ -74,9 +78,12 @@ class _Rows:
         self._local = lru_cache(100_000)(lambda moment: moment.astimezone(zone).isoformat())
         self._session_names = _public_names(ledger.sessions)
         self._charger_names = _public_names(ledger.chargers)
+        self._discharged = ledger.markets.losses_kwh().keys()
 
-    def sessions(self) -> Iterator[Row]:
+    def sessions(self, discharged: bool = False) -> Iterator[Row]:
         for key, s in sorted(self._ledger.sessions.items(), key=lambda item: item[1].arrival):
+            if (key in self._discharged) != discharged:
+                continue
             charger = self._charger_names.get((key[0], s.charger_id), s.charger_id)
             times = self._local(s.arrival), self._local(s.departure)
             yield self._session_names[key], *times, s.energy_kwh, s.max_power_kw, charger
@@ -90,10 +97,12 @@ class _Rows:
                 position.activation_kw.get(q, 0.0),
             )
 
-    def charging(self) -> Iterator[Row]:
+    def charging(self, discharged: bool = False) -> Iterator[Row]:
         stretches: dict[Key, list[Stretch]] = defaultdict(list)
         for owner in self._ledger.scenario.market_companies:
             for reading in self._ledger.readings[owner]:
+                if ((owner, reading.session_id) in self._discharged) != discharged:
+                    continue
                 merged = stretches[owner, reading.session_id]
                 if merged and (merged[-1].end, merged[-1].power_kw) == (reading.start, reading.power_kw):
                     merged[-1] = merged[-1].model_copy(update={"end": reading.end})

@@ -25,9 +25,13 @@ def summarise(ledger: Ledger, short_kwh: Mapping[Key, float]) -> dict[str, Any]:
     on_arrival = _on_arrival_position(ledger).account(quarters, scenario.market)
     # Energy that is only put off past the end, or withheld, is no saving: it is charged at the mean price.
     mean_price_per_kwh = series(ledger.position.price_per_mwh, quarters).sum() / max(1, len(quarters)) / 1000
-    deferred_kwh = on_arrival.energy_kwh - account.energy_kwh
+    deferred_kwh = (
+        on_arrival.energy_kwh - account.energy_kwh + sum(ledger.markets.losses_kwh(start, end).values())
+    )
     lost = _lost_rentals(ledger, short_kwh)
-    cost = account.total_cost + deferred_kwh * mean_price_per_kwh + lost
+    cost = (
+        account.total_cost + deferred_kwh * mean_price_per_kwh + lost + ledger.markets.wear_cost(start, end)
+    )
     saving = 100 * (on_arrival.total_cost - cost) / (abs(on_arrival.total_cost) or np.nan)
     seconds = ledger.decision_seconds or [0.0]
 
@@ -51,6 +55,7 @@ def summarise(ledger: Ledger, short_kwh: Mapping[Key, float]) -> dict[str, Any]:
         },
         "lost_rentals": _rounded(lost),
         "on_arrival_account": _account(on_arrival),
+        **ledger.markets.summary(),
         "sessions": _sessions(ledger, short_kwh, start, end),
         "depots": {company: _depot(ledger, company, start, end) for company in ledger.setup.depots},
         "public_charging": _public_charging(ledger, start, end),
