@@ -15,6 +15,7 @@ from fleetvpp.agents.runtime.pacing import InRounds, OnArrival, wall_time
 from fleetvpp.agents.runtime.parents import parents_of
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.runtime.transport import Transport
+from fleetvpp.deploy.changed_setup import close_journal
 from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
@@ -36,6 +37,10 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.agents.recorder.role import Recorder
 
             return Recorder(setup, run / RECORDING_FILE)
+        case "gateway":
+            from fleetvpp.gateways.role import Gateway
+
+            return Gateway(name, scenario)
         case "aggregator":
             from fleetvpp.agents.aggregator.role import Aggregator
 
@@ -105,6 +110,8 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
             setup_digest=setup_digest(setup, participant),
         )
 
+    if live:
+        close_journal(name, setup, settings(name).state_file, lambda earlier: make_role(name, earlier, run))
     if name in scenario.gateway:
         from fleetvpp.gateways.host import GatewayHost
 
