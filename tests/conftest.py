@@ -5,7 +5,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("support", "depots")
+pytest.register_assert_rewrite("support", "depots", "chargers", "faulty_plant", "toy_hosts")
 
 from support import SMALL, fleetvpp_process  # noqa: E402
 
