@@ -42,15 +42,17 @@ services:
       - live.broker.given:/volumes/0
       - live.console.given:/volumes/1
       - live.simulator.given:/volumes/2
-      - live.retailer-1.given:/volumes/3
-      - live.retailer-2.given:/volumes/4
-      - live.distributor.given:/volumes/5
-      - live.evpp.given:/volumes/6
-      - live.aggregator.given:/volumes/7
-      - live.company-a.given:/volumes/8
-      - live.company-b.given:/volumes/9
-      - live.carsharing.given:/volumes/10
-      - live.recorder.given:/volumes/11
+      - live.yard-gateway.given:/volumes/3
+      - live.retailer-1.given:/volumes/4
+      - live.retailer-2.given:/volumes/5
+      - live.distributor.given:/volumes/6
+      - live.evpp.given:/volumes/7
+      - live.aggregator.given:/volumes/8
+      - live.company-a.given:/volumes/9
+      - live.company-b.given:/volumes/10
+      - live.carsharing.given:/volumes/11
+      - live.yard.given:/volumes/12
+      - live.recorder.given:/volumes/13
 
   broker:
     <<: *container
@@ -61,12 +63,24 @@ services:
     volumes: ["live.broker.given:/given:ro"]
     depends_on: {prepare: *done}
     # It listens, and no connection is left waiting. A test connection would fill its log.
-    healthcheck: {<<: *pace, test: [CMD, grep, -q, ":075B 0*:0000 0A 0*:0* ", /proc/net/tcp]}
+    healthcheck:
+      <<: *pace
+      test: [CMD, grep, -q, ":075B 0*:0000 0A 0*:0* ", /proc/net/tcp]
 
   simulator:
     <<: *agent
     command: [container, agent, simulator]
     volumes: ["live.simulator.given:/given:ro", "live.simulator.data:/data"]
+
+  yard-gateway:
+    <<: *agent
+    command: [container, agent, yard-gateway]
+    networks: [bus, field]
+    ports: ["${FLEETVPP_OCPP_BIND:-127.0.0.1}:${FLEETVPP_OCPP_PORT:-9000}:9000"]
+    volumes:
+      - live.yard-gateway.given:/given:ro
+      - live.yard-gateway.data:/data
+    depends_on: {prepare: *done, recorder: *started, yard: *started}
 
   retailer-1:
     <<: *agent
@@ -108,6 +122,11 @@ services:
     command: [container, agent, carsharing]
     volumes: ["live.carsharing.given:/given:ro", "live.carsharing.data:/data"]
 
+  yard:
+    <<: *agent
+    command: [container, agent, yard]
+    volumes: ["live.yard.given:/given:ro", "live.yard.data:/data"]
+
   recorder:
     <<: *agent
     command: [container, agent, recorder]
@@ -135,12 +154,14 @@ services:
 networks:
   bus: {internal: true}  # The agents and the broker, with no way out.
   desk: {}  # The console shows every company, so no agent can reach it.
+  field: {}  # The gateways' way to their devices.
 
 volumes:
   live.credentials: {}
   live.broker.given: {}
   live.console.given: {}
   live.simulator.given: {}
+  live.yard-gateway.given: {}
   live.retailer-1.given: {}
   live.retailer-2.given: {}
   live.distributor.given: {}
@@ -149,8 +170,10 @@ volumes:
   live.company-a.given: {}
   live.company-b.given: {}
   live.carsharing.given: {}
+  live.yard.given: {}
   live.recorder.given: {}
   live.simulator.data: {}
+  live.yard-gateway.data: {}
   live.retailer-1.data: {}
   live.retailer-2.data: {}
   live.distributor.data: {}
@@ -159,4 +182,5 @@ volumes:
   live.company-a.data: {}
   live.company-b.data: {}
   live.carsharing.data: {}
+  live.yard.data: {}
   live.recorder.data: {}

@@ -61,7 +61,9 @@ services:
     volumes: ["broker.given:/given:ro"]
     depends_on: {prepare: *done}
     # It listens, and no connection is left waiting. A test connection would fill its log.
-    healthcheck: {<<: *pace, test: [CMD, grep, -q, ":075B 0*:0000 0A 0*:0* ", /proc/net/tcp]}
+    healthcheck:
+      <<: *pace
+      test: [CMD, grep, -q, ":075B 0*:0000 0A 0*:0* ", /proc/net/tcp]
 
   simulator:
     <<: *agent

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import logging
+import math
 import os
 import threading
 import time
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 log.setLevel(logging.INFO)
 
 SUPERVISED_VARIABLE = "FLEETVPP_SUPERVISED"
+RESTARTED = "again"  # Its value once the broker has worked, so that an outage is waited out.
 ORPHAN_GRACE_S = 2.0
 # Begins the line that tells the supervisor that an agent is connected. Its URLs follow, as JSON.
 READY_MARK = "ready "
@@ -46,6 +48,8 @@ def run_agent(
 ) -> dict[str, Any] | None:
     """A recorder on its own also writes the results, and returns their summary."""
     supervised = SUPERVISED_VARIABLE in os.environ
+    if os.environ.get(SUPERVISED_VARIABLE) == RESTARTED:
+        first_contact_s = math.inf
     results = None
     if name == RECORDER and not supervised:
         from fleetvpp.deploy.run_results import RunResults

@@ -67,19 +67,16 @@ networks:
 """
 
 
-def compose_text(
-    setup: Setup, deployment: Deployment, plan_id: str | None = None, beside: Path = Path()
-) -> str:
-    """Without a `plan_id` it is the demo's, for the repository's root. `beside` is the scenario's folder."""
-    return "\n".join(_ComposeFile(setup, deployment, plan_id, beside).parts())
+def compose_text(setup: Setup, deployment: Deployment, plan_id: str | None = None) -> str:
+    """Without a `plan_id` it is the demo's, for the repository's root."""
+    return "\n".join(_ComposeFile(setup, deployment, plan_id).parts())
 
 
 class _ComposeFile:
-    def __init__(self, setup: Setup, deployment: Deployment, plan_id: str | None, beside: Path) -> None:
+    def __init__(self, setup: Setup, deployment: Deployment, plan_id: str | None) -> None:
         self._scenario = setup.scenario
         self._deployment = deployment
         self._plan_id = plan_id
-        self._beside = beside
         self._live = setup.scenario.clock == "wall"
         self._agents = deployment.agents(setup.scenario)
         self._gateways = [name for name in self._agents if name in setup.scenario.gateway]
@@ -161,7 +158,7 @@ class _ComposeFile:
             port = str(config.ocpp.port or "") if self._plan_id else f"${{FLEETVPP_OCPP_PORT:-{OCPP_PORT}}}"
             yield f'ports: ["${{FLEETVPP_OCPP_BIND:-127.0.0.1}}:{port}:{OCPP_PORT}"]'
         files = [
-            f"{{type: bind, source: {_quoted(self._beside / path)},"
+            f"{{type: bind, source: {_quoted(Path(path).absolute())},"
             f" target: {OCPP_FOLDER}/{key}, read_only: true}}"
             for key, path in ocpp_files(config.ocpp).items()
         ]

@@ -28,13 +28,12 @@ def write_deployment(scenario_file: Path, folder: Path | None, deployment: Deplo
     folder = folder or Path(f"{setup.scenario.name}-compose")
     if (folder / "Dockerfile").exists():
         raise InputError(f"{folder} holds a Dockerfile, and a deployment needs a folder of its own")
-    beside = scenario_file if scenario_file.is_dir() else scenario_file.parent
     try:
-        _check_gateway_files(setup, deployment, beside)
+        _check_gateway_files(setup, deployment)
         plan = plan_files(setup, deployment)
     except InputError as error:
         raise InputError(f"{scenario_file}: {error}") from None
-    compose = compose_text(setup, deployment, fingerprint(*plan.values()), beside.resolve())
+    compose = compose_text(setup, deployment, fingerprint(*plan.values()))
     targets = targets_text(setup.plant, metrics_urls(setup, deployment))
     _write(folder / PLAN_FOLDER, plan)
     _write(folder, {COMPOSE_FILE: compose, TARGETS_FILE: targets})
@@ -59,11 +58,11 @@ def _check(scenario_file: Path, setup: Setup, deployment: Deployment) -> None:
         raise InputError(f"{scenario_file}: a host takes {MOST_CONTAINERS} containers; make some --remote")
 
 
-def _check_gateway_files(setup: Setup, deployment: Deployment, beside: Path) -> None:
+def _check_gateway_files(setup: Setup, deployment: Deployment) -> None:
     for name, gateway in setup.scenario.gateway.items():
         for key, path in ocpp_files(gateway.ocpp).items():
-            if name not in deployment.remote and not (beside / path).is_file():
-                raise InputError(f"gateway.{name}.ocpp.{key}: there is no file {beside / path}")
+            if name not in deployment.remote and not Path(path).is_file():
+                raise InputError(f"gateway.{name}.ocpp.{key}: there is no file {path}")
 
 
 def plan_files(setup: Setup, deployment: Deployment) -> dict[str, str]:

@@ -8,17 +8,16 @@ def share_of(setup: Setup, name: str) -> Setup:
     """Leaves out others' depots, logs and cards, and the simulator's future."""
     if name == SIMULATOR:
         return _with_own_cards(setup, name)
-    unseen = {"session_logs": {}, "recorded_events": None}
     if name == RECORDER:
-        return setup.model_copy(update=unseen)
+        return setup.model_copy(update={"session_logs": {}, "recorded_events": None})
     scenario = setup.scenario
     simulator = scenario.simulator.model_copy(update={"restrictions": [], "private_evs": [], "incidents": []})
-    own = {
-        "scenario": scenario.model_copy(update={"simulator": simulator}),
-        "depots": {company: depot for company, depot in setup.depots.items() if company == name},
-        "assumptions": [],
-    }
-    return _with_own_cards(setup.model_copy(update=unseen | own), name)
+    own = Setup(
+        plant=setup.plant,
+        scenario=scenario.model_copy(update={"simulator": simulator}),
+        depots={company: depot for company, depot in setup.depots.items() if company == name},
+    )
+    return _with_own_cards(own, name)
 
 
 def _with_own_cards(setup: Setup, name: str) -> Setup:

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from fleetvpp.deploy.agent_process import READY_MARK, SUPERVISED_VARIABLE
+from fleetvpp.deploy.agent_process import READY_MARK, RESTARTED, SUPERVISED_VARIABLE
 from fleetvpp.deploy.monitoring import METRICS_VARIABLE
 from fleetvpp.deploy.run_folder import SETUP_FILE
 from fleetvpp.deploy.stopping import stages
@@ -93,7 +93,7 @@ class Supervisor:
             *(sys.executable, "-P", "-m", "fleetvpp.cli", *arguments),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
-            env=self._environment,
+            env=self._environment | ({SUPERVISED_VARIABLE: RESTARTED} if name in self._children else {}),
             start_new_session=True,  # Ctrl-C reaches only us, and we stop the children in order.
         )
         if self._stopping:
