@@ -48,8 +48,8 @@ def clearing_cards(
         figures(
             (
                 "Planned cost",
-                number(day.total_cost, 2),
-                f"{number(day.standalone_cost, 2)} if each acted alone",
+                number(day.total_cost, 3),
+                f"{number(day.standalone_cost, 3)} if each acted alone",
             ),
             ("Each member's gain", number(day.gain_percent, 1, "%"), "on its cost alone"),
             ("Planned peak", number(day.peak_kw, 1, "kW"), "drawn from the grid"),

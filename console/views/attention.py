@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import timedelta
+from functools import lru_cache
 from itertools import chain
 from typing import Literal
 
@@ -52,9 +53,14 @@ class Attention(Model):
     concerns: list[Concern]
 
 
-def attention(moment: Moment, limit: int = 50, offset: int = 0) -> Attention:
+@lru_cache(maxsize=1)
+def _concerns(moment: Moment) -> list[Concern]:
     sources = (_agents, _limits, _departures, _sites, _depots, _chargers, _refusals, _left_short)
-    concerns = sorted(chain.from_iterable(source(moment) for source in sources), key=lambda c: not c.urgent)
+    return sorted(chain.from_iterable(source(moment) for source in sources), key=lambda c: not c.urgent)
+
+
+def attention(moment: Moment, limit: int = 50, offset: int = 0) -> Attention:
+    concerns = _concerns(moment)
     urgent = sum(concern.urgent for concern in concerns)
     return Attention(total=len(concerns), urgent=urgent, concerns=concerns[offset : offset + limit])
 
