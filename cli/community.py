@@ -42,7 +42,7 @@ def community(
     """Clear and settle a day of an energy community."""
     from rich.console import Console
 
-    from fleetvpp.agents.community.cleared_day import clear_day
+    from fleetvpp.agents.community.cleared_day import MOST_NODES, clear_day
     from fleetvpp.cli.summary_text import printable
     from fleetvpp.deploy.community_file import CommunityFile
     from fleetvpp.deploy.community_results import statements_csv, write_day
@@ -65,6 +65,7 @@ def community(
     if out:
         out.mkdir(parents=True, exist_ok=True)
     effort = Effort(DEFAULT_SECONDS[assignment] if time_limit is None else time_limit)
+    effort.nodes = MOST_NODES if assignment == "heuristic" else None
     size = f"{len(given.members):,} members and {sum(len(m.requests) for m in given.members):,} requests"
     print(
         f"Clearing {size} in {steps.count:,} steps; searches stop after {effort.seconds:g} s.",

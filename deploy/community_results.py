@@ -4,13 +4,20 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fleetvpp.agents.community.cleared_day import ClearedDay
-from fleetvpp.agents.community.result_files import PLAN_COLUMNS, STATEMENT_COLUMNS, plan_rows, statement_row
+from fleetvpp.agents.community.result_files import (
+    COMMUNITY_FILES,
+    PLAN_COLUMNS,
+    PRICE_COLUMNS,
+    STATEMENT_COLUMNS,
+    plan_rows,
+    statement_row,
+)
 from fleetvpp.deploy.run_folder import make_room
 from fleetvpp.protocol.community import Community, DaySteps
 from fleetvpp.protocol.messages.community import Statement
 from fleetvpp.tables.csv_table import csv_cell, write_table
 
-DAY_FILES = ("statements.csv", "member_plans.csv", "community_prices.csv", "rentals.csv")
+DAY_FILES = (*COMMUNITY_FILES, "rentals.csv")
 
 
 def statements_csv(statements: Iterable[Statement]) -> str:
@@ -19,12 +26,12 @@ def statements_csv(statements: Iterable[Statement]) -> str:
 
 
 def write_day(folder: Path, cleared: ClearedDay, given: Community, steps: DaySteps) -> None:
-    make_room(folder, DAY_FILES)
+    make_room(folder, DAY_FILES, "results")
     statements, plans, prices, rentals = (folder / name for name in DAY_FILES)
     write_table(statements, STATEMENT_COLUMNS, map(statement_row, cleared.statements))
     write_table(plans, PLAN_COLUMNS, plan_rows(cleared.schedules, steps.labels()))
     by_step = zip(steps.labels(), cleared.prices_per_kwh, cleared.net_kw, strict=True)
-    write_table(prices, ("time", "price_per_kwh", "net_kw"), by_step)
+    write_table(prices, PRICE_COLUMNS, by_step)
     write_table(
         rentals, ("member", "request", "leaves", "returns", "vehicle", "reason"), _rentals(cleared, given)
     )

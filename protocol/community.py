@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import date, datetime, time, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, Field, model_validator
@@ -87,22 +87,36 @@ class _Battery(Model):
     battery_kwh: Size
     max_charge_kw: Size
     efficiency: Efficiency = Field(default=1, description="Of charging.")
+    min_kwh: Amount = Field(default=0, description="What the plan always leaves in the battery.")
     initial_kwh: Amount | None = None
     final_kwh: Amount | None = Field(
         default=None, description="The least at the end; by default as it began."
     )
+    first_share: ClassVar[float]
+
+    @property
+    def starts_with_kwh(self) -> float:
+        usual_kwh = max(self.min_kwh, self.first_share * self.battery_kwh)
+        return usual_kwh if self.initial_kwh is None else self.initial_kwh
+
+    @property
+    def ends_with_kwh(self) -> float:
+        return self.starts_with_kwh if self.final_kwh is None else self.final_kwh
 
     @model_validator(mode="after")
     def _levels_fit(self) -> Self:
-        for key in ("initial_kwh", "final_kwh"):
-            if (getattr(self, key) or 0) > self.battery_kwh:
-                raise ValueError(f"{key} is more than battery_kwh")
+        if self.min_kwh >= self.battery_kwh:
+            raise ValueError("min_kwh must be less than battery_kwh")
+        for key, kwh in (("initial_kwh", self.starts_with_kwh), ("final_kwh", self.ends_with_kwh)):
+            if not self.min_kwh <= kwh <= self.battery_kwh:
+                raise ValueError(f"{key} must be between min_kwh and battery_kwh")
         return self
 
 
 class MemberStorage(_Battery):
     """It starts half full unless told otherwise."""
 
+    first_share = 0.5
     max_discharge_kw: Amount | None = Field(default=None, description="By default max_charge_kw.")
     discharge_efficiency: Efficiency | None = Field(default=None, description="By default efficiency.")
     cost_per_kwh: Charge = Field(default=0, description="Wear, on each kWh discharged.")
@@ -111,11 +125,8 @@ class MemberStorage(_Battery):
 class RentalVehicle(_Battery):
     """It starts full unless told otherwise."""
 
+    first_share = 1.0
     id: Identifier
-
-    @property
-    def starts_with_kwh(self) -> float:
-        return self.battery_kwh if self.initial_kwh is None else self.initial_kwh
 
 
 class RentalRequest(Model):

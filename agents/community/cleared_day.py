@@ -19,9 +19,12 @@ from fleetvpp.optimizers.community.programme import Effort, is_near
 from fleetvpp.protocol.community import CommunityPrices, DaySteps, Member
 from fleetvpp.protocol.messages.community import MemberSchedule, Statement, UnservedRequest
 
+# Where an answer must repeat, each search stops after this many nodes.
+MOST_NODES = 200
+
 _REASONS = {
     Obstacle.NO_VEHICLES: "the member has no vehicles",
-    Obstacle.BATTERY: "it needs {kwh:g} kWh, more than any vehicle's battery holds",
+    Obstacle.BATTERY: "it needs {kwh:g} kWh, more than any vehicle's battery can give",
     Obstacle.AWAY: "every vehicle that is large enough is away during some of {span}",
     Obstacle.CHARGE: "no vehicle free from {span} can be charged in time for it and its other requests",
     Obstacle.RECHARGE: "after it, no vehicle could be back at its final_kwh (by default, full) by 24:00",

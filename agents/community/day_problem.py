@@ -41,7 +41,7 @@ def participant_of(member: Member, steps: DaySteps) -> Participant:
         away = steps.touched(steps.moment(request.leaves), steps.moment(request.returns))
         requests.append(Request(away.start, away.stop, request.energy_kwh))
     stores = tuple(_store(storage) for storage in member.storage)
-    vehicles = tuple(_battery(vehicle, vehicle.starts_with_kwh) for vehicle in member.vehicles)
+    vehicles = tuple(_battery(vehicle) for vehicle in member.vehicles)
     for key, batteries in (("storage", stores), ("vehicles", vehicles)):
         for number, b in enumerate(batteries, 1):
             if b.final_kwh > b.initial_kwh + b.charge_kw * b.efficiency * hours.sum() + SLACK_KWH:
@@ -56,14 +56,17 @@ def participant_of(member: Member, steps: DaySteps) -> Participant:
     return Participant(tuple(units), stores, fleet)
 
 
-def _battery(given: RentalVehicle | MemberStorage, initial_kwh: float) -> Battery:
-    final_kwh = initial_kwh if given.final_kwh is None else given.final_kwh
-    return Battery(given.battery_kwh, given.max_charge_kw, given.efficiency, initial_kwh, final_kwh)
+def _battery(given: RentalVehicle | MemberStorage) -> Battery:
+    """To the optimiser, a battery is only the part above `min_kwh`."""
+    capacity, initial, final = (
+        kwh - given.min_kwh for kwh in (given.battery_kwh, given.starts_with_kwh, given.ends_with_kwh)
+    )
+    return Battery(capacity, given.max_charge_kw, given.efficiency, initial, final)
 
 
 def _store(given: MemberStorage) -> Store:
     return Store(
-        **vars(_battery(given, given.battery_kwh / 2 if given.initial_kwh is None else given.initial_kwh)),
+        **vars(_battery(given)),
         discharge_kw=given.max_charge_kw if given.max_discharge_kw is None else given.max_discharge_kw,
         discharge_efficiency=given.discharge_efficiency or given.efficiency,
         cost_per_kwh=given.cost_per_kwh,

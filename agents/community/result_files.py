@@ -6,6 +6,12 @@ from typing import Any
 from fleetvpp.agents.community.statements import AMOUNTS, amounts_of, as_money
 from fleetvpp.protocol.messages.community import MemberSchedule, Statement
 
+STATEMENTS_FILE, PLANS_FILE, PRICES_FILE = COMMUNITY_FILES = (
+    "statements.csv",
+    "member_plans.csv",
+    "community_prices.csv",
+)
+PRICE_COLUMNS = ("time", "price_per_kwh", "net_kw")
 STATEMENT_COLUMNS = ("member", *AMOUNTS)
 PLAN_COLUMNS = ("time", "member", "device", "power_kw")
 

@@ -116,5 +116,5 @@ def serve_most(fleet: Fleet, start: Assignment, hours: Floats, effort: Effort) -
         return start
     programme = Programme()
     choices = Choices(programme, fleet, possible, hours, optional=True)
-    values, _ = programme.search(choices.binaries, (choices.binaries, choices.values_of(start)), effort)
+    values, _ = programme.search(choices.binaries, choices.values_of(start), effort)
     return max(start, start if values is None else choices.assignment(values), key=len)

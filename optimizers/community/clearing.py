@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class _Found:
     needed_modes: bool = False
 
 
+class _Known(NamedTuple):
+    schedules: list[Schedule]
+    cost: float
+
+
 def clear(
     tariff: Tariff,
     members: Sequence[Participant],
@@ -59,8 +65,8 @@ def clear(
         found = _with_assignments(tariff, [member], [assignment], own_effort)
         alone.append((_reassigned(tariff, [member], found, own_effort) if optimal else found).plan)
 
-    apart = [plan.schedules[0] for plan in alone]
-    chosen_alone = [schedule.assignment for schedule in apart]
+    apart = _Known([plan.schedules[0] for plan in alone], sum(plan.cost for plan in alone))
+    chosen_alone = [schedule.assignment for schedule in apart.schedules]
     first_effort = effort.part(0.25) if optimal else effort
     found = _with_assignments(tariff, members, chosen_alone, first_effort, apart)
     if chosen_alone != served:
@@ -81,28 +87,28 @@ def _with_assignments(
     members: Sequence[Participant],
     assignments: Sequence[Assignment],
     effort: Effort,
-    known: Sequence[Schedule] | None = None,
+    known: _Known | None = None,
 ) -> _Found:
     """The result is no worse than the `known` schedules, however little effort is left."""
     market = Market(tariff, members, assignments)
+    has_torn_meter = any(pair.store is None for own in market.premises for pair in own.opposites)
+    modes = Modes(market) if has_torn_meter else None
     relaxed = market.optimum()
-    if not needs_modes(market, relaxed.values):
+    if not modes and not needs_modes(market, relaxed.values):
         return _Found(market.plan(relaxed), relaxed.cost)
-    modes = Modes(market)
-    relaxed = market.optimum()
-    best, bound = modes.rounded(relaxed), relaxed.cost
-    if known:
-        best = min(best, modes.fixed(modes.values_of(known)) or best, key=lambda solution: solution.cost)
+    modes, bound = modes or Modes(market), relaxed.cost
+    best = modes.fixed(modes.values_of(market.schedules(relaxed.values)))
+    if known and known.cost < best.cost:
+        best = modes.fixed(modes.values_of(known.schedules))
     if not is_near(best.cost, bound):
         market.complete()
-        best = modes.fixed(best.values[modes.binaries]) or best
-        start = np.arange(len(best.values)), best.values
-        values, searched = market.programme.search(modes.binaries, start, effort)
+        values, searched = market.programme.search(modes.binaries, best.values[modes.binaries], effort)
         bound = max(bound, searched)
-        if values is not None:
-            best = min(
-                best, modes.fixed(values[modes.binaries].round()) or best, key=lambda solution: solution.cost
-            )
+        if (
+            values is not None
+            and (ways := values[modes.binaries].round()).tolist() != best.values[modes.binaries].tolist()
+        ):
+            best = min(best, modes.fixed(ways), key=lambda solution: solution.cost)
     return _Found(market.plan(best), bound, needed_modes=True)
 
 
@@ -121,13 +127,14 @@ def _reassigned(tariff: Tariff, members: Sequence[Participant], start: _Found, e
         modes = Modes(market)
         binaries.append(modes.binaries)
         first_values.append(modes.values_of(schedules))
-    columns = np.concatenate(binaries)
-    values, bound = market.programme.search(columns, (columns, np.concatenate(first_values)), effort)
+    values, bound = market.programme.search(np.concatenate(binaries), np.concatenate(first_values), effort)
     if values is None:
         return _Found(start.plan, bound)
     for number, choices in fleets.items():
         assignments[number] = choices.assignment(values)
-    known = market.schedules(values) if start.needed_modes else None
+    if assignments == [schedule.assignment for schedule in schedules] and not start.needed_modes:
+        return _Found(start.plan, bound)
+    known = _Known(market.schedules(values), market.programme.cost_of(values)) if start.needed_modes else None
     found = _with_assignments(tariff, members, assignments, effort, known)
     best = _Found(min(start.plan, found.plan, key=lambda plan: plan.cost), bound, found.needed_modes)
     if found.needed_modes and not start.needed_modes:

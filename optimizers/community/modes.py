@@ -8,19 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fleetvpp.optimizers.arrays import Flags, Floats, Ints
+from fleetvpp.optimizers.arrays import Floats, Ints
 from fleetvpp.optimizers.community.market import Market
-from fleetvpp.optimizers.community.premises import Opposites, Schedule
+from fleetvpp.optimizers.community.premises import Schedule
 from fleetvpp.optimizers.community.problem import TINY
 from fleetvpp.optimizers.community.programme import Solution
 
 
-def _both_ways(pair: Opposites, values: Floats) -> Flags:
-    return np.minimum(values[pair.inward], values[pair.outward]) > TINY / 10
-
-
 def needs_modes(market: Market, values: Floats) -> bool:
-    return any(_both_ways(pair, values).any() for own in market.premises for pair in own.opposites)
+    pairs = (pair for own in market.premises for pair in own.opposites)
+    return any(np.minimum(values[pair.inward], values[pair.outward]).max() > TINY / 10 for pair in pairs)
 
 
 class Modes:
@@ -28,43 +25,28 @@ class Modes:
 
     def __init__(self, market: Market) -> None:
         self._market, programme = market, market.programme
-        self._pairs: list[tuple[Opposites, Ints]] = []
+        modes = []
         for pair in (pair for own in market.premises for pair in own.opposites):
-            mode = programme.columns(np.ones(len(pair.steps)))
+            modes.append(programme.columns(np.ones(len(pair.steps))))
             rows = programme.rows(upper=[0 * pair.inward_kw, pair.outward_kw])
             programme.put(rows, [pair.inward, pair.outward])
-            programme.put(rows, mode, [-pair.inward_kw, pair.outward_kw])
-            self._pairs.append((pair, mode))
-        self.binaries: Ints = np.concatenate([mode for _, mode in self._pairs])
+            programme.put(rows, modes[-1], [-pair.inward_kw, pair.outward_kw])
+        self.binaries: Ints = np.concatenate(modes)
 
     def values_of(self, schedules: Sequence[Schedule]) -> Floats:
+        """A store that goes both ways is taken to reach the same levels by one, which is always feasible."""
         ways = []
         for own, plan in zip(self._market.premises, schedules, strict=True):
-            for pair in own.opposites:
-                kw = plan.net_kw if pair.store is None else (plan.charge_kw - plan.discharge_kw)[pair.store]
-                ways.append(kw[pair.steps] >= 0)
+            net_kw = plan.net_kw
+            for pair in own.opposites:  # The meter comes last.
+                if pair.store is None:
+                    ways.append(net_kw[pair.steps] >= 0)
+                    continue
+                charge_kw, discharge_kw = plan.charge_kw[pair.store], plan.discharge_kw[pair.store]
+                ways.append(charge_kw * pair.round_trip >= discharge_kw)
+                net_kw -= np.minimum(charge_kw, discharge_kw / pair.round_trip) * (1 - pair.round_trip)
         return np.concatenate(ways).astype(float)
 
-    def fixed(self, ways: Floats) -> Solution | None:
+    def fixed(self, ways: Floats) -> Solution:
         self._market.programme.bound(self.binaries, ways, ways)
-        return self._market.solve()
-
-    def rounded(self, solution: Solution) -> Solution:
-        """Fixes each pair that goes both ways to the way that it goes on balance, until none is left.
-
-        That keeps every store's level, and then every meter's reading, within reach, so it cannot fail.
-        """
-        for of_stores in (True, False):
-            group = [(pair, mode) for pair, mode in self._pairs if (pair.store is not None) == of_stores]
-            finished = not group
-            while not finished:
-                values, modes = solution.values, np.concatenate([mode for _, mode in group])
-                faults = np.concatenate([_both_ways(pair, values) for pair, _ in group])
-                ways = np.concatenate(
-                    [values[p.inward] * p.round_trip >= values[p.outward] for p, _ in group]
-                )
-                finished = not faults.any()
-                chosen = faults | finished
-                self._market.programme.bound(modes[chosen], ways[chosen], ways[chosen])
-                solution = self._market.optimum()
-        return solution
+        return self._market.optimum()

@@ -73,6 +73,7 @@ class Programme:
         self._column_count = self._row_count = 0
         self._highs = _new_solver()
         self._loaded_entries = 0
+        self._is_warm = False  # Whether the last solve's basis is likely to be near the next.
 
     def columns(self, upper: ArrayLike, cost: ArrayLike = 0.0, lower: ArrayLike = 0.0) -> Ints:
         numbers = _append(self._columns, self._column_count, lower, upper, cost)
@@ -95,15 +96,21 @@ class Programme:
         _append(self._entries, 0, rows, columns, factors)
 
     def bound(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
-        """For later solves, which start from the last one's basis; not for a search."""
+        """For later solves, but not for a search."""
+        self._is_warm = False
         lowest, highest = (np.full(len(columns), side, float) for side in (lower, upper))
         self._solver().changeColsBounds(len(columns), columns.astype(np.int32), lowest, highest)
 
+    def cost_of(self, values: Floats) -> float:
+        return self.constant + float(np.hstack(self._columns)[2] @ values)
+
     def solve(self) -> Solution | None:
         """The optimum with every column continuous, or None if nothing is feasible."""
-        is_large_and_new = not self._loaded_entries and self._row_count >= INTERIOR_FROM_ROWS
         highs = self._solver()
-        status = _run(highs, INTERIOR if is_large_and_new else SIMPLEX)
+        from_interior = not self._is_warm and self._row_count >= INTERIOR_FROM_ROWS
+        if from_interior:
+            highs.clearSolver()
+        status, self._is_warm = _run(highs, INTERIOR if from_interior else SIMPLEX), True
         if status not in (*_SOLVED, *_INFEASIBLE):
             highs.clearSolver()
             status = _run(highs, {"solver": "simplex", "presolve": "on", "simplex_scale_strategy": 2})
@@ -114,10 +121,8 @@ class Programme:
         found = highs.getSolution()
         return Solution(highs.getObjectiveValue(), np.array(found.col_value), np.array(found.row_dual))
 
-    def search(
-        self, binaries: Ints, start: tuple[Ints, Floats], effort: Effort
-    ) -> tuple[Floats | None, float]:
-        """The best values found from a start that gives some columns, and a lower bound on the cost."""
+    def search(self, binaries: Ints, start: Floats, effort: Effort) -> tuple[Floats | None, float]:
+        """The best values found from a start that gives the binaries, and a lower bound on the cost."""
         if not (seconds := effort.seconds_left()):
             effort.run_out()
             return None, -math.inf
@@ -127,7 +132,7 @@ class Programme:
         highs.changeColsIntegrality(
             len(binaries), binaries.astype(np.int32), np.ones(len(binaries), np.uint8)
         )
-        highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1])
+        highs.setSolution(len(binaries), binaries.astype(np.int32), start)
         if (
             _run(highs, options | ({"mip_max_nodes": effort.nodes} if effort.nodes else {}))
             == Status.kTimeLimit

@@ -1,0 +1,63 @@
+"""The simulated side of an energy community: members that are agents of their own, and rental cars."""
+
+import zlib
+from datetime import date, datetime
+
+import numpy as np
+
+from fleetvpp.agents.community.member import MemberRole, MemberState
+from fleetvpp.agents.community.metering import by_step
+from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.protocol.community_section import CommunityDays
+from fleetvpp.protocol.messages.community import MemberSchedule
+from fleetvpp.protocol.quarters import QUARTER
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.setup import Setup
+from fleetvpp.simulator.vehicles import SimulatedVehicle
+
+
+def _generator(scenario: Scenario, purpose: str) -> np.random.Generator:
+    return np.random.default_rng(zlib.crc32(f"{scenario.seed}/{purpose}".encode()))
+
+
+class SimulatedMember(MemberRole[MemberState]):
+    """Its devices do as planned, but for the deviations that the scenario gives it."""
+
+    def __init__(self, name: str, setup: Setup) -> None:
+        super().__init__(name, MemberState(), setup)
+        self._script = self._days.config.members[name]
+
+    def submits_at(self, day: date) -> datetime:
+        return self._days.gate(day) + QUARTER if day in self._script.late_on else super().submits_at(day)
+
+    def speaks_for(self, day: date) -> bool:
+        return day not in self._script.silent_on
+
+    def metered_kw(self, day: date, schedule: MemberSchedule) -> Floats:
+        steps, spread = self.steps(day), self._script.load_spread
+        shares = _generator(self._scenario, f"{self.name}/{day}").uniform(-spread, spread, steps.count)
+        scripted_kw = by_step(self._script.deviations, steps)[0] / steps.hours
+        return np.asarray(schedule.net_kw + shares * np.sum(schedule.loads_kw, 0) + scripted_kw)
+
+
+def rental_cars(setup: Setup) -> dict[str, dict[str, SimulatedVehicle]]:
+    """By company."""
+    scenario = setup.scenario
+    return {
+        company: {
+            car.id: SimulatedVehicle(
+                vehicle_id=car.id,
+                capacity_kwh=car.battery_kwh,
+                level_kwh=car.starts_with_kwh,
+                max_power_kw=car.max_charge_kw,
+                efficiency=car.efficiency,
+            )
+            for car in CommunityDays(setup).member(company, scenario.start).vehicles
+        }
+        for company in scenario.rental_companies
+    }
+
+
+def rental_kwh(scenario: Scenario, company: str, route_id: str, stated_kwh: float) -> float:
+    spread = scenario.simulator.route_energy_spread
+    return stated_kwh * round(1 + _generator(scenario, f"{company}/{route_id}").uniform(-spread, spread), 4)
