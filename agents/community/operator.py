@@ -29,6 +29,7 @@ from fleetvpp.protocol.messages.devices import Stretch, clip
 from fleetvpp.protocol.quarters import DAY
 from fleetvpp.protocol.setup import Setup
 
+SILENT = "it had submitted no day at the gate"
 SUBMIT_AHEAD = 7 * DAY
 CORRECT_WITHIN = 7 * DAY
 # An operator that starts after a gate waits this long for the members that start with it.
@@ -40,7 +41,7 @@ class OpenDay(Model):
 
     step_minutes: float
     prices: CommunityPrices
-    planned_kw: dict[str, list[float]] = {}
+    plans: dict[str, MemberPlan] = {}
     planned: list[Statement] = []
     left_out: dict[str, str] = {}
     readings: dict[str, list[Stretch]] = {}
@@ -78,8 +79,8 @@ class CommunityOperator(Role[OperatorState]):
         day, name, state = message.payload.day, message.header.source, self.state
         member = message.payload.member.model_copy(update={"name": name})
         if refusal := self._timing_fault(day):
-            if day in state.days and name in state.days[day].left_out:
-                state.days[day].left_out[name] = "its day came after the gate"
+            if opened := state.days.get(day):
+                self._remind(name, day, opened)
         elif refusal := self._content_fault(member, day):
             state.refused.setdefault(day, {})[name] = refusal
         else:
@@ -87,6 +88,15 @@ class CommunityOperator(Role[OperatorState]):
         reply = Reply(result="FAILED" if refusal else "OK")
         receipt = MemberDayReceipt(day=day, refusal=refusal)
         self.send(name, receipt, correlation_id=message.header.message_id, reply=reply)
+
+    def _remind(self, name: str, day: date, opened: OpenDay) -> None:
+        """Asking after the gate is how a member that was offline gets its plan and statement again."""
+        if opened.left_out.get(name) == SILENT:
+            opened.left_out[name] = "its day came after the gate"
+        if name in opened.plans:
+            self.send(name, opened.plans[name])
+        for statement in (statement for statement in opened.settled if statement.name == name):
+            self.send(name, MemberStatement(day=day, revision=opened.revision, statement=statement))
 
     def _timing_fault(self, day: date) -> str | None:
         if not self._days.includes(day):
@@ -148,17 +158,14 @@ class CommunityOperator(Role[OperatorState]):
             if self.now >= steps.start:
                 left_out[name] = "the operator could not clear the day before it began"
             elif name not in submitted:
-                left_out[name] = (
-                    f"its day was refused: {refused[name]}" if name in refused else "it submitted no day"
-                )
+                left_out[name] = f"its day was refused: {refused[name]}" if name in refused else SILENT
             elif fault := self._content_fault(submitted[name], day):  # The scenario has changed since.
                 left_out[name] = f"its day was refused: {fault}"
         members = [submitted[name] for name in self._config.members if name not in left_out]
         cleared = self._cleared(given.prices, members, steps, left_out)
-        self.state.days[day] = OpenDay(
+        opened = self.state.days[day] = OpenDay(
             step_minutes=given.step_minutes,
             prices=given.prices,
-            planned_kw={own.name: own.net_kw for own in cleared.schedules},
             planned=cleared.statements,
             left_out=left_out,
         )
@@ -168,6 +175,7 @@ class CommunityOperator(Role[OperatorState]):
             plan = MemberPlan.model_validate(
                 common | {"prices_per_kwh": cleared.prices_per_kwh, "schedule": own}
             )
+            opened.plans[own.name] = plan
             self.send(own.name, plan, expires=steps.end)
 
     def _cleared(
@@ -192,17 +200,17 @@ class CommunityOperator(Role[OperatorState]):
     def _settle(self, day: date, opened: OpenDay) -> None:
         steps = self._steps(day)
         tariff, remarks = tariff_of(opened.prices, steps), {}
-        metered_kw = {}
-        for name in (*opened.planned_kw, *opened.left_out):
-            expected_kw = opened.planned_kw.get(name, [0.0] * steps.count)
+        metered_kw, plans_kw = {}, {name: plan.schedule.net_kw for name, plan in opened.plans.items()}
+        for name in (*plans_kw, *opened.left_out):
+            expected_kw = plans_kw.get(name, [0.0] * steps.count)
             metered_kw[name], missing_h = mean_kw(opened.readings.get(name, []), steps, expected_kw)
             said = [f"billed alone, as {opened.left_out[name]}"] if name in opened.left_out else []
             if missing_h:
                 said.append(f"{missing_h:g} h without readings are taken as {'zero' if said else 'planned'}")
             remarks[name] = "; ".join(said)
         shape = len(opened.planned), steps.count
-        planned_kw = np.reshape(list(opened.planned_kw.values()), shape)
-        pooled_kw = np.reshape([metered_kw[name] for name in opened.planned_kw], shape)
+        planned_kw = np.reshape(list(plans_kw.values()), shape)
+        pooled_kw = np.reshape([metered_kw[name] for name in plans_kw], shape)
         statements = metered_statements(opened.planned, tariff, planned_kw, pooled_kw)
         statements += [outsider_statement(name, tariff, metered_kw[name]) for name in opened.left_out]
         for statement in statements:

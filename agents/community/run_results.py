@@ -94,7 +94,7 @@ class CommunityLedger:
         return {"community": {"days": days, "rentals": self._rentals}}
 
 
-def summary_lines(summary: dict[str, Any]) -> Iterator[str]:
+def community_lines(summary: dict[str, Any]) -> Iterator[str]:
     community = summary.get("community") or {"days": [], "rentals": {}}
     for day in community["days"]:
         planned = f"planned at {day['total_cost']:,.2f} against {day['standalone_cost']:,.2f} apart"
@@ -105,5 +105,5 @@ def summary_lines(summary: dict[str, Any]) -> Iterator[str]:
             yield f"{day['day']}: {planned}; deviations: {extra or 'none'}."
         yield from (f"  {name} was left out: {reason}." for name, reason in day["left_out"].items())
     for company, fleet in community["rentals"].items():
-        yield f"{company}: {fleet['returned']:,} rentals came back, and {len(fleet['stranded']):,} ran out of energy."
+        yield f"{company}: {fleet['returned']:,} rentals came back; {len(fleet['stranded']):,} ran empty."
         yield from (f"  {request} was not served: {reason}." for request, reason in fleet["unserved"].items())

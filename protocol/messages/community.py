@@ -76,8 +76,8 @@ class CommunityClearing(Payload):
     reserve_kw: float = Field(description="Held both upward and downward in every step.")
     total_cost: float
     standalone_cost: float
-    gain_percent: float | None = Field(description="Each member's, on its cost alone; null if all are zero.")
-    gap_percent: float | None = Field(description="To the solver's bound; null if it has none.")
+    gain_percent: float | None = Field(default=None, description="On each cost alone, unless all are zero.")
+    gap_percent: float | None = Field(default=None, description="To the solver's bound, if it has one.")
     timed_out: bool = Field(description="The wall-clock cap stopped the solver, so a replay may differ.")
     left_out: dict[Name, str] = Field(description="Members that take no part in the day, and why.")
 
