@@ -22,6 +22,7 @@ _SOURCES = {
     "private_request": ("private_evs",),
     "incident": ("incidents",),
     "prices": ("hourly_prices_per_mwh",),
+    "regulation_call": ("regulation",),
     "route_conditions": ("route_energy_spread",),
 }
 
