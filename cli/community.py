@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from fleetvpp.cli.reporting import Draw
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def community(
         float | None,
         typer.Option(metavar="SECONDS", help="For searching among binaries: 60 if optimal, else 20."),
     ] = None,
+    draw: Draw = None,
 ) -> None:
     """Clear and settle a day of an energy community."""
     from rich.console import Console
@@ -79,6 +81,10 @@ def community(
     if out:
         write_day(out, cleared, given, steps)
         print(f"The statements, plans and prices are in {out}.", file=sys.stderr)
+    if draw:
+        from fleetvpp.console.drawing.community import draw_community
+
+        draw_community(draw, cleared, steps)
     if as_json:
         print(json.dumps(_answer(cleared, steps.labels()), allow_nan=False))
     elif as_csv:
