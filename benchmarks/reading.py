@@ -74,23 +74,26 @@ def parsing_seconds(path: Path) -> float:
 def measure(path: Path) -> None:
     """Runs in a process of its own, so that the peak memory is this file's."""
     started = time.process_time()
-    from fleetvpp.tables.session_log import read_session_log
+    from fleetvpp.tables.session_log import read_session_columns
 
-    count = len(read_session_log(path, ZONE).sessions)
-    seconds, peak_mb = (
+    columns = read_session_columns(path, ZONE)
+    seconds = time.process_time() - started
+    count = len(columns.log().sessions)
+    all_seconds, peak_mb = (
         time.process_time() - started,
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000,
     )
-    ratio = seconds / parsing_seconds(path)
-    size_mb = path.stat().st_size / 1e6
-    print(f"| {path.name} | {size_mb:.0f} | {count:,} | {seconds:.1f} | {ratio:.1f} | {peak_mb:.0f} |")
+    figures = (f"{figure:.1f}" for figure in (seconds, seconds / parsing_seconds(path), all_seconds))
+    print(path.name, path.stat().st_size // 10**6, f"{count:,}", *figures, round(peak_mb), sep=" | ")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         measure(Path(sys.argv[2]))
     else:
-        print("| file | MB | sessions | CPU s | times the bare parsing | peak MB |", flush=True)
+        print(
+            "file | MB | sessions | CPU s | times the bare parsing | CPU s with objects | peak MB", flush=True
+        )
         with tempfile.TemporaryDirectory() as folder:
             for path in write_files(Path(folder), int(sys.argv[1]) if sys.argv[1:] else 1_000_000):
                 subprocess.run([sys.executable, __file__, "--measure", path], check=True)

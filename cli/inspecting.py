@@ -14,7 +14,7 @@ from fleetvpp.cli import file_options
 if TYPE_CHECKING:
     from fleetvpp.tables.activations import Activations
     from fleetvpp.tables.prices import Prices
-    from fleetvpp.tables.session_log import SessionLog
+    from fleetvpp.tables.session_log import SessionColumns
 
 _ROWS_SHOWN = 3
 
@@ -39,14 +39,14 @@ def inspect(
     from fleetvpp.cli.options import checked_zone
     from fleetvpp.cli.summary_text import printable
     from fleetvpp.tables.inspection import read_any
-    from fleetvpp.tables.session_log import SessionLog
+    from fleetvpp.tables.session_log import SessionColumns
 
     hints = file_options.hints_from(columns, units, date_order, decimal, encoding, sheet)
     timezone = checked_zone(timezone)
     if file.is_file() and (megabytes := file.stat().st_size // 1_000_000) >= 10:
         print(f"Reading {megabytes} MB ...", file=sys.stderr)
     read = read_any(file, kind, timezone, price_zone, hints)
-    facts = _of_log(read) if isinstance(read, SessionLog) else _of_series(read, timezone)
+    facts = _of_log(read) if isinstance(read, SessionColumns) else _of_series(read, timezone)
     facts["skipped"] = sum(len(skipped.lines) for skipped in read.skipped)
     facts["skipped_rows"] = [
         {"reason": s.reason, "count": len(s.lines), "lines": s.lines} for s in read.skipped
@@ -67,20 +67,20 @@ def _local(moment: datetime, timezone: str) -> str:
     return moment.astimezone(ZoneInfo(timezone)).isoformat()
 
 
-def _of_log(log: "SessionLog") -> dict[str, Any]:
-    sessions, zone = log.sessions, log.timezone
+def _of_log(log: "SessionColumns") -> dict[str, Any]:
+    examples, zone = log.log(slice(_ROWS_SHOWN)).sessions, log.timezone
     return {
         "kind": "sessions",
-        "count": len(sessions),
-        "first": _local(sessions[0].arrival, zone),
-        "last": _local(sessions[-1].arrival, zone),
+        "count": len(log.session_ids),
+        "first": _local(examples[0].arrival, zone),
+        "last": _local(log.log(slice(-1, None)).sessions[0].arrival, zone),
         "timezone": zone,
-        "energy_kwh": round(math.fsum(session.energy_kwh for session in sessions), 6),
-        "chargers": len({session.charger_id for session in sessions}),
+        "energy_kwh": round(math.fsum(log.energy_kwh), 6),
+        "chargers": len(log.chargers.names),
         "columns": log.columns,
         "examples": [
             s._asdict() | {"arrival": _local(s.arrival, zone), "departure": _local(s.departure, zone)}
-            for s in sessions[:_ROWS_SHOWN]
+            for s in examples
         ],
         "warnings": log.assumptions,
     }

@@ -1,13 +1,16 @@
 """Builds a hierarchy around a log of charging sessions."""
 
 import json
+import math
 import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from datetime import date
+from datetime import date, datetime
 from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.deploy.scenario_file import attach_log
@@ -19,7 +22,7 @@ from fleetvpp.tables.activations import read_activations
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints, read_with_fewest_hints
 from fleetvpp.tables.prices import read_prices
-from fleetvpp.tables.session_log import read_session_log
+from fleetvpp.tables.session_log import read_session_columns
 
 COMPANY = "site"
 # The comparison needs the load of two days before; a week also shows the weekdays' pattern.
@@ -73,8 +76,8 @@ def setup_for_log(
 ) -> tuple[Setup, str]:
     """The setup, and its scenario file's text."""
     sources = sources or Sources()
-    log = read_session_log(path, timezone, sources.hints)
-    first, last = (log.sessions[i].arrival.astimezone(ZoneInfo(log.timezone)).date() for i in (0, -1))
+    log = read_session_columns(path, timezone, sources.hints)
+    first, last = (datetime.fromtimestamp(log.arrival_s[i], ZoneInfo(log.timezone)).date() for i in (0, -1))
     span_days = (last - first).days
     if start is None:
         history_days = min(DEFAULT_HISTORY_DAYS, max(LEAST_HISTORY_DAYS, span_days // 2))
@@ -85,14 +88,13 @@ def setup_for_log(
             f"{path}: no session arrives in the days asked for; the log runs from {first} to {last}"
         )
 
-    power_kw: dict[str, float] = {}
-    for session in log.sessions:
-        power_kw[session.charger_id] = max(session.max_power_kw, power_kw.get(session.charger_id, 0))
+    power_kw = np.zeros(len(log.chargers.names))
+    np.maximum.at(power_kw, log.chargers.codes, log.max_power_kw)
     text = _SCENARIO.format(
         timezone=log.timezone,
         start=start,
         days=days,
-        limit_kw=int(sum(power_kw.values())) + 1,
+        limit_kw=int(math.fsum(power_kw)) + 1,
         company=COMPANY,
         departures=departures,
         path=_toml(path),
@@ -113,7 +115,7 @@ def setup_for_log(
         text += _table(f"files.{_toml(file)}", asdict(hints))
     scenario = Scenario.model_validate(tomllib.loads(text))
     setup = Setup(plant=scenario.name, scenario=scenario)
-    attach_log(setup, COMPANY, log)
+    attach_log(setup, COMPANY, log.log_between(scenario.history_from, scenario.ends_at))
     if sources.prices and prices:
         attach_prices(setup, Path(sources.prices.file), sources.prices, prices)
     if sources.activations and activations:

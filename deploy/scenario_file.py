@@ -22,7 +22,7 @@ from fleetvpp.tables.activations import read_activations
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import COLUMN_MEANINGS, UNIT_MEANINGS, Hints
 from fleetvpp.tables.prices import read_prices
-from fleetvpp.tables.session_log import SessionLog, read_session_log
+from fleetvpp.tables.session_log import SessionLog, read_session_columns
 from fleetvpp.tables.text import read_text, read_toml
 
 _KNOWLEDGE = {
@@ -65,7 +65,8 @@ def load_setup(path: Path) -> Setup:
         if fleet.sessions is not None:
             file = _existing(path, f"simulator.fleets.{name}.sessions", fleet.sessions)
             with _reading(path, scenario, fleet.sessions) as hints:
-                attach_log(setup, name, read_session_log(file, scenario.timezone, hints))
+                log = read_session_columns(file, scenario.timezone, hints)
+            attach_log(setup, name, log.log_between(scenario.history_from, scenario.ends_at))
     if prices := scenario.simulator.prices:
         file = _existing(path, "simulator.prices.file", prices.file)
         with _reading(path, scenario, prices.file) as hints:

@@ -8,7 +8,7 @@ from fleetvpp.tables.activations import Activations, activations_of, names_an_ac
 from fleetvpp.tables.hints import SESSION_MEANINGS, Hints
 from fleetvpp.tables.prices import Prices, names_a_price_column, prices_of, read_price_document
 from fleetvpp.tables.session_columns import looks_like_a_log, names_a_session_column
-from fleetvpp.tables.session_log import SessionLog, log_of, without_collecting
+from fleetvpp.tables.session_log import SessionColumns, sessions_of, without_collecting
 from fleetvpp.tables.sheet import Sheet, sheet_from
 from fleetvpp.tables.text import read_bytes
 from fleetvpp.tables.units import currency_in
@@ -26,7 +26,7 @@ _FALLBACK_ZONE = "UTC"
 
 def read_any(
     path: Path, kind: Kind | None, timezone: str | None, price_zone: str | None, hints: Hints
-) -> SessionLog | Prices | Activations:
+) -> SessionColumns | Prices | Activations:
     data = read_bytes(path)
     if kind in (None, "prices") and (prices := read_price_document(path, data, price_zone, hints)):
         return prices
@@ -41,7 +41,7 @@ def read_any(
             case "activations":
                 return activations_of(sheet, timezone)
             case _:
-                return log_of(sheet, timezone)
+                return sessions_of(sheet, timezone)
 
 
 def _kind_of(sheet: Sheet) -> Kind:

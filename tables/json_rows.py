@@ -3,55 +3,79 @@
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from functools import cache
+from itertools import chain, islice, repeat, starmap
 from pathlib import Path
 from typing import Any
 
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.rows import MOST_COLUMNS, ROWS_AT_ONCE, Block, Rows
 from fleetvpp.tables.text import parse_json
-from fleetvpp.tables.workbook import MOST_COLUMNS, Rows, cell_text
+from fleetvpp.tables.workbook import cell_text
 
 Record = dict[str, Any]
+Numbered = tuple[Sequence[int], list[Any]]
 
 _START = re.compile(rb'\s*(?://[^\n\r]*\s+)*+(?:\{\s*["}/]|\[\s*[\[\]{/])')
 _MOST_DEPTH = 8
-_RECORDS_FOR_THE_HEADER = 10_000
+_BATCHES_FOR_THE_HEADER = 20
 
 
 def is_json(data: bytes) -> bool:
     return bool(_START.match(data))
 
 
-def json_rows(path: Path, data: bytes) -> tuple[list[str], Rows, str]:
-    """The header, the rows, and what their numbers count. Nested keys are joined with dots."""
-    numbered: Iterator[tuple[int, Any]]
-    shared: Record = {}
-    if _has_a_record_a_line(data):
-        numbered, counted = _lines(data), "line"
-    else:
-        records, shared = _records(parse_json(path, data.decode()), 0)
-        numbered, counted = _let_go(records), "record"
-    head = list(islice(numbered, _RECORDS_FOR_THE_HEADER))
-    keys = list(dict.fromkeys(key for _, record in head for key in _flat(record)))[:MOST_COLUMNS]
-    if not keys:
-        raise InputError(f"{path}: it holds no list of records")
-    units = {key: cell_text(value) for key, value in shared.items() if key not in keys}
+class JsonRows:
+    """Nested keys are joined with dots. A unit that is stated beside the records becomes a column."""
 
-    def rows() -> Rows:
-        for number, record in chain(head, numbered):
+    def __init__(self, path: Path, data: bytes) -> None:
+        units: Record = {}
+        if _has_a_record_a_line(data):
+            batches, self.counted = _lines(data), "line"
+        else:
+            records, units = _records(parse_json(path, data.decode(), refuse_repeats=False), 0)
+            batches, self.counted = _let_go(records), "record"
+        head = list(islice(batches, _BATCHES_FOR_THE_HEADER))
+        keys = (key for _, batch in head for record in batch for key in _flat(record))
+        self._keys = list(dict.fromkeys(keys))[:MOST_COLUMNS]
+        if not self._keys:
+            raise InputError(f"{path}: it holds no list of records")
+        self._units = {key: cell_text(value) for key, value in units.items() if key not in self._keys}
+        self._is_flat = not any("." in key for key in self._keys)
+        self._blocks = starmap(self._block, chain(head, batches))
+        self.headers = [*map(cell_text, chain(self._keys, self._units))]
+
+    def first_rows(self) -> Rows:
+        block = next(self._blocks)
+        across = zip(*map(block.column, range(len(self.headers))), strict=True)
+        return zip(block.lines, map(list, across), strict=True)
+
+    def batches(self, _: int) -> Iterator[Block]:
+        return self._blocks
+
+    def _block(self, numbers: Sequence[int], records: list[Any]) -> Block:
+        if not (self._is_flat and set(map(type, records)) == {dict} and all(records)):
             # What is no record fills a row that nothing can be read from, and so is reported.
-            flat = _flat(record) or dict.fromkeys(keys, "?")
-            yield number, [*map(cell_text, map(flat.get, keys)), *units.values()]
+            records = [_flat(record) or dict.fromkeys(self._keys, "?") for record in records]
 
-    return [*map(cell_text, chain(keys, units))], rows(), counted
+        @cache
+        def column(index: int) -> list[str]:
+            if index >= len(self._keys):
+                return [self._units[self.headers[index]]] * len(records)
+            values: list[Any] = list(map(dict.get, records, repeat(self._keys[index])))
+            is_text = set(map(type, values)) == {str} and (whole := "".join(values)).isascii()
+            return values if is_text and "\0" not in whole else list(map(cell_text, values))
+
+        return Block(numbers, column)
 
 
-def _let_go(records: list[Any]) -> Iterator[tuple[int, Any]]:
-    for index, record in enumerate(records):
-        records[index] = None
-        yield index + 1, record
+def _let_go(records: list[Any]) -> Iterator[Numbered]:
+    for start in range(0, len(records), ROWS_AT_ONCE):
+        batch = records[start : start + ROWS_AT_ONCE]
+        records[start : start + len(batch)] = [None] * len(batch)
+        yield range(start + 1, start + 1 + len(batch)), batch
 
 
 def _has_a_record_a_line(data: bytes) -> bool:
@@ -61,14 +85,26 @@ def _has_a_record_a_line(data: bytes) -> bool:
     )
 
 
-def _lines(data: bytes) -> Iterator[tuple[int, Any]]:
-    decode = json.JSONDecoder(strict=False).decode
-    for number, line in enumerate(io.TextIOWrapper(io.BytesIO(data), "utf-8"), 1):
-        if (text := line.strip()) and not text.startswith("//"):
-            record = None
-            with suppress(ValueError, RecursionError):
-                record = decode(text.removesuffix(","))
-            yield number, record
+def _lines(data: bytes) -> Iterator[Numbered]:
+    with io.TextIOWrapper(io.BytesIO(data), "utf-8") as file:
+        del data
+        first = 1
+        while texts := list(islice(file, ROWS_AT_ONCE)):
+            numbers, first = range(first, first + len(texts)), first + len(texts)
+            if (records := _parsed(f"[{','.join(texts)}]")) and len(records) == len(texts):
+                yield numbers, records
+            elif kept := {
+                n: text for n, text in zip(numbers, map(str.strip, texts), strict=True) if text[:2].strip("/")
+            }:
+                yield (
+                    list(kept),
+                    [_parsed(text) or _parsed(re.sub(r",\s*(}?)$", r"\1", text)) for text in kept.values()],
+                )
+
+
+def _parsed(text: str) -> Any:
+    with suppress(ValueError, RecursionError):
+        return json.loads(text, strict=False)
 
 
 def _flat(record: Any, prefix: str = "") -> Record:

@@ -25,6 +25,7 @@ _NUMBER = re.compile(
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d+))?")
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"\d*[.,]?\d+")
+_NAN_IF_MISSING = dict.fromkeys((*MISSING, "NA", "N/A", "NULL"), "nan")
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
@@ -87,10 +88,8 @@ class Numbers:
 
 def read_numbers(cells: Sequence[str], style: NumberStyle, whole: bool = False) -> Numbers:
     """`whole` says that the column's unit is too small for three decimals, as Wh is."""
-    if style.given != "comma" and style.usual == "." and "," not in style.shown:
-        with suppress(ValueError):
-            values = np.fromiter(map(float, cells), np.float64, len(cells))
-            return Numbers(np.where(np.isfinite(values), values, np.nan))
+    if (values := _read_plainly(cells, style)) is not None:
+        return Numbers(values)
 
     forms = {text: written(text) or _as_python_reads(text) for text in dict.fromkeys(cells)}
     known = [form for form in forms.values() if form]
@@ -122,6 +121,26 @@ def read_numbers(cells: Sequence[str], style: NumberStyle, whole: bool = False) 
             if (form := forms[text]) and form.unit:
                 result.units.setdefault(form.unit, []).append(row)
     return result
+
+
+def _read_plainly(cells: Sequence[str], style: NumberStyle) -> NDArray[np.float64] | None:
+    """The quick way, for a column of bare numbers whose decimal mark is beyond doubt."""
+    text = "\0".join(cells)
+    if marks := [mark for mark in ".," if mark in text]:
+        mark = marks[0]
+        if style.given:
+            is_decimal = mark == {"point": ".", "comma": ","}[style.given]
+        else:
+            is_usual = mark == style.usual == "." and "," not in style.shown
+            is_decimal = is_usual or mark in decimal_marks(cells[:100])
+        if len(marks) > 1 or not is_decimal:
+            return None
+    texts = text.replace(",", ".").split("\0") if "," in marks else cells
+    try:
+        values = np.fromiter(map(float, map(_NAN_IF_MISSING.get, texts, texts)), np.float64, len(cells))
+    except ValueError:
+        return None
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _as_python_reads(text: str) -> Written | None:

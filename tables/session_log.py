@@ -1,12 +1,12 @@
 """Reads a log of charging sessions, and says what it had to assume."""
 
 import gc
-import heapq
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
+from itertools import repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,12 +22,14 @@ from fleetvpp.tables.session_amounts import read_amounts
 from fleetvpp.tables.session_columns import COLUMNS as COLUMNS
 from fleetvpp.tables.session_columns import REQUIRED as REQUIRED
 from fleetvpp.tables.session_columns import Layout, find_layout, names_a_session_column
+from fleetvpp.tables.session_ids import Labels, own_ids, own_plugs
 from fleetvpp.tables.session_times import Stays, read_stays
 from fleetvpp.tables.sheet import Cells, Sheet, open_sheet
 from fleetvpp.tables.skips import Sieve, Skipped
 from fleetvpp.tables.times import Ints, as_datetimes
 
 ASSUMED_POWER_KW = 7.0
+_ALL = slice(None)
 _MOST_ID_LETTERS = 180
 _MOST_KWH_IN_A_MINUTE = 22 / 60
 
@@ -48,13 +50,55 @@ class SessionLog:
     sessions: list[LoggedSession]  # By arrival. Ids are unique, and no charger serves two at once.
     timezone: str
     assumptions: list[str]
-    columns: dict[str, str] = field(default_factory=dict)  # From each meaning to the column that has it.
-    skipped: list[Skipped] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SessionColumns:
+    """A log's sessions as columns, which a long log fills in a fraction of the time and memory."""
+
+    session_ids: list[str]
+    chargers: Labels
+    arrival_s: Ints  # Unix time, in order.
+    departure_s: Ints
+    energy_kwh: Floats
+    max_power_kw: Floats
+    priority: Floats
+    sites: Labels
+    timezone: str
+    assumptions: list[str]
+    columns: dict[str, str]  # From each meaning to the file's column that has it.
+    skipped: list[Skipped]
+
+    def log(self, rows: slice = _ALL) -> SessionLog:
+        with without_collecting():
+            fields = zip(
+                self.session_ids[rows],
+                self.chargers[rows].texts(),
+                as_datetimes(self.arrival_s[rows]),
+                as_datetimes(self.departure_s[rows]),
+                *(_shared_floats(own[rows]) for own in (self.energy_kwh, self.max_power_kw, self.priority)),
+                self.sites[rows].texts(),
+                strict=True,
+            )
+            # Twice as quick as calling the class.
+            sessions = list(map(tuple.__new__, repeat(LoggedSession), fields))
+        return SessionLog(sessions, self.timezone, self.assumptions)
+
+    def log_between(self, since: datetime, until: datetime | None) -> SessionLog:
+        """Holds every session that is plugged in then, and perhaps some before."""
+        first = int(np.searchsorted(np.maximum.accumulate(self.departure_s), since.timestamp(), "right"))
+        return self.log(
+            slice(first, int(np.searchsorted(self.arrival_s, until.timestamp())) if until else None)
+        )
 
 
 def read_session_log(path: Path, timezone: str | None = None, hints: Hints = NO_HINTS) -> SessionLog:
+    return read_session_columns(path, timezone, hints).log()
+
+
+def read_session_columns(path: Path, timezone: str | None = None, hints: Hints = NO_HINTS) -> SessionColumns:
     with without_collecting():
-        return log_of(open_sheet(path, hints, names_a_session_column), timezone)
+        return sessions_of(open_sheet(path, hints, names_a_session_column), timezone)
 
 
 @contextmanager
@@ -69,7 +113,7 @@ def without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def log_of(sheet: Sheet, timezone: str | None) -> SessionLog:
+def sessions_of(sheet: Sheet, timezone: str | None) -> SessionColumns:
     layout = find_layout(sheet)
     named = {meaning: "+".join(sheet.headers[c] for c in own) for meaning, own in layout.columns.items()}
     if not layout.is_plain:
@@ -79,12 +123,16 @@ def log_of(sheet: Sheet, timezone: str | None) -> SessionLog:
     sieve = Sieve.of(sheet, cells)
     stays = read_stays(sheet, layout, cells, sieve, timezone)
     energy_kwh, power_kw, priority = read_amounts(sheet, layout, cells, sieve)
-    names, chargers, sites = (_names(layout, cells, meaning) for meaning in ("session", "charger", "site"))
+    names = _session_ids(layout, cells)
+    chargers = _labels(layout, cells, "charger").renamed(lambda name: name[:_MOST_ID_LETTERS])
+    sites = _labels(layout, cells, "site")
     del cells  # Its texts take more memory than the sessions will.
     if not layout.is_plain:
         _keep_brief_stays(stays, energy_kwh, sieve, sheet.notes)
     sieve.skip(stays.departure_s <= stays.arrival_s, "the departure is not after the arrival")
-    _skip_repeats(sheet, layout, sieve, stays, [names, chargers, sites], [energy_kwh, power_kw, priority])
+    _skip_repeats(
+        sheet, layout, sieve, stays, names, [chargers.codes, sites.codes, energy_kwh, power_kw, priority]
+    )
     if not sieve.kept.any():
         said = [note for note in sheet.notes if "--units" in note] + sieve.reports
         raise InputError(f"{sheet.place}: no usable session. {' '.join(said)}".strip())
@@ -93,21 +141,15 @@ def log_of(sheet: Sheet, timezone: str | None) -> SessionLog:
     rows = rows[np.argsort(stays.arrival_s[rows], kind="stable")]
     arrival_s, departure_s, energy_kwh = stays.arrival_s[rows], stays.departure_s[rows], energy_kwh[rows]
     power_kw = _with_power(power_kw[rows], energy_kwh, departure_s - arrival_s, sheet.notes)
-    names, chargers, sites = (np.array(own, object)[rows].tolist() for own in (names, chargers, sites))
+    names = np.array(names, object)[rows].tolist()
     if "" in names:
         names = [name or f"line-{line}" for name, line in zip(names, sieve.lines[rows].tolist(), strict=True)]
-    chargers = _own_plugs(chargers, arrival_s, departure_s, sheet.notes)
-    fields = zip(
-        _own_ids(names, sheet.notes),
-        chargers,
-        as_datetimes(arrival_s),
-        as_datetimes(departure_s),
-        *map(_shared_floats, (energy_kwh, power_kw, priority[rows])),
-        sites,
-        strict=True,
+    chargers = own_plugs(chargers[rows], arrival_s, departure_s, sheet.notes)
+    names = own_ids(names, sheet.notes)
+    return SessionColumns(
+        *(names, chargers, arrival_s, departure_s, energy_kwh, power_kw, priority[rows], sites[rows]),
+        *(stays.timezone, sheet.notes + sieve.reports, named, sieve.skipped),
     )
-    sessions = list(map(LoggedSession._make, fields))
-    return SessionLog(sessions, stays.timezone, sheet.notes + sieve.reports, named, sieve.skipped)
 
 
 def _keep_brief_stays(stays: Stays, energy_kwh: Floats, sieve: Sieve, assumptions: list[str]) -> None:
@@ -127,25 +169,33 @@ def _shared_floats(values: Floats) -> list[float]:
     return list(distinct.astype(object)[inverse].tolist())
 
 
-def _names(layout: Layout, cells: Cells, meaning: str) -> list[str]:
-    if meaning not in layout.columns:
+def _session_ids(layout: Layout, cells: Cells) -> list[str]:
+    if "session" not in layout.columns:
         return [""] * len(cells.lines)
-    names, *parts = (cells.columns[column] for column in layout.columns[meaning])
-    if not layout.is_plain and (
-        missing := {n for n in set(names) if len(n) < 5 and n.lower() in MISSING} - {""}
-    ):
-        names = ["" if name in missing else name for name in names]
+    names, *parts = (cells.columns[column] for column in layout.columns["session"])
     if parts:
-        pairs = list(zip(names, parts[0], strict=True))
-        whole = {pair: "/".join(filter(None, pair)) if pair[0] else "" for pair in set(pairs)}
-        names = [whole[pair] for pair in pairs]
-    if meaning != "site" and max(map(len, names), default=0) > _MOST_ID_LETTERS:
+        names = Labels.of(names).joined(Labels.of(parts[0])).texts()
+    if max(map(len, names), default=0) > _MOST_ID_LETTERS:
         names = [name[:_MOST_ID_LETTERS] for name in names]
     return names
 
 
+def _labels(layout: Layout, cells: Cells, meaning: str) -> Labels:
+    if meaning not in layout.columns:
+        return Labels([""], np.zeros(len(cells.lines), np.int64))
+    labels, *parts = (Labels.of(cells.columns[column]) for column in layout.columns[meaning])
+    if not layout.is_plain:
+        labels, *parts = (own.renamed(_tidied) for own in (labels, *parts))
+    return labels.joined(parts[0]) if parts else labels
+
+
+def _tidied(name: str) -> str:
+    """A column with gaps often comes back from a data frame with 2.0 for 2."""
+    return "" if name.lower() in MISSING else re.sub(r"^(\d+)\.0$", r"\1", name.replace("\xa0", " "))
+
+
 def _skip_repeats(
-    sheet: Sheet, layout: Layout, sieve: Sieve, stays: Stays, texts: list[list[str]], amounts: list[Floats]
+    sheet: Sheet, layout: Layout, sieve: Sieve, stays: Stays, names: list[str], amounts: list[Floats | Ints]
 ) -> None:
     rows = np.flatnonzero(sieve.kept)
     # Only rows with equal times need comparing in full.
@@ -153,10 +203,10 @@ def _skip_repeats(
     _, inverse, counts = np.unique(stay, return_inverse=True, return_counts=True)
     rows = rows[counts[inverse] > 1]
     if "session" in layout.columns:
-        rows = rows[np.array([bool(texts[0][row]) for row in rows.tolist()], np.bool_)]
+        rows = rows[np.array([bool(names[row]) for row in rows.tolist()], np.bool_)]
     listed = rows.tolist()
     keys = zip(
-        *([own[row] for row in listed] for own in texts),
+        [names[row] for row in listed],
         *(own[rows].tolist() for own in (stays.arrival_s, stays.departure_s, *amounts)),
         strict=True,
     )
@@ -180,45 +230,3 @@ def _with_power(power_kw: Floats, energy_kwh: Floats, stay_s: Ints, assumptions:
         )
     needed_kw = np.ceil(energy_kwh * 3600 / stay_s * 1000) / 1000
     return np.where(power_kw == 0, needed_kw.clip(ASSUMED_POWER_KW, MOST_POWER_KW), power_kw)
-
-
-class _Numbering:
-    """Gives a name as it is, then as NAME#2 and so on, avoiding those already in the log."""
-
-    def __init__(self, taken: Iterable[str]) -> None:
-        self._taken = set(taken)
-        self._uses: dict[str, int] = defaultdict(int)
-
-    def next(self, name: str) -> str:
-        while True:
-            self._uses[name] += 1
-            if self._uses[name] == 1:
-                return name
-            if (numbered := f"{name}#{self._uses[name]}") not in self._taken:
-                return numbered
-
-
-def _own_plugs(chargers: list[str], arrival_s: Ints, departure_s: Ints, assumptions: list[str]) -> list[str]:
-    in_use: dict[str, list[tuple[int, str]]] = defaultdict(list)  # by station: a heap of its plugs
-    numbering, plugs, moved = _Numbering(chargers), [], 0
-    for charger, arrival, departure in zip(chargers, arrival_s.tolist(), departure_s.tolist(), strict=True):
-        heap = in_use[charger or "charger"]
-        if heap and heap[0][0] <= arrival:
-            heapq.heapreplace(heap, (departure, plug := heap[0][1]))
-        else:
-            heapq.heappush(heap, (departure, plug := numbering.next(charger or "charger")))
-        if plug != charger and charger:
-            moved += 1
-        plugs.append(plug)
-    if moved:
-        assumptions.append(
-            f"{moved:,} sessions use a further plug (#2), since stays at their charger overlap."
-        )
-    return plugs
-
-
-def _own_ids(names: list[str], assumptions: list[str]) -> list[str]:
-    if not (renamed := len(names) - len(set(names))):
-        return names
-    assumptions.append(f"{renamed:,} sessions share their id with an earlier one, and are numbered (#2).")
-    return list(map(_Numbering(names).next, names))

@@ -123,13 +123,11 @@ def _swap_warning(walls_s: list[Ints]) -> list[str]:
 
     swapped = [with_day_and_month_swapped(wall_s) for wall_s in walls_s]
     days = (walls_s[0] // DAY_S).astype("datetime64[D]")
-    has_late_days = ((days - days.astype("datetime64[M]")).astype(np.int64) >= 12).any()
     moved = swapped[0] != walls_s[0]
-    if (
-        not has_late_days
-        or len(np.unique(days[moved])) < 3
-        or 2 * days_jumped(swapped) >= days_jumped(walls_s)
-    ):
+    if 2 * days_jumped(swapped) >= days_jumped(walls_s):
+        return []
+    has_late_days = ((days - days.astype("datetime64[M]")).astype(np.int64) >= 12).any()
+    if not has_late_days or len(np.unique(days[moved])) < 3:
         return []
     return [
         f"Day and month seem to be swapped wherever the day is 12 or less: {moved.sum():,} sessions, such as"

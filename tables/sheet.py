@@ -1,35 +1,34 @@
 """A table as it stands in a CSV file, a workbook or JSON: its header is found, its rows are read once."""
 
-import csv
-import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain, islice
-from operator import itemgetter
 from pathlib import Path
 
+from fleetvpp.tables.csv_rows import CsvRows
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.json_rows import is_json, json_rows
+from fleetvpp.tables.json_rows import JsonRows, is_json
 from fleetvpp.tables.numbers import Numbers, NumberStyle, decimal_marks, read_numbers, written
+from fleetvpp.tables.rows import MOST_COLUMNS, ROWS_AT_ONCE, Batches, Block, Row, Rows, filled
 from fleetvpp.tables.text import plain_utf8, read_bytes
 from fleetvpp.tables.time_shapes import is_date
 from fleetvpp.tables.units import is_unit
 from fleetvpp.tables.words import squeezed
-from fleetvpp.tables.workbook import MOST_COLUMNS, Rows, is_workbook, sheets_of
+from fleetvpp.tables.workbook import is_workbook, sheets_of
 
 # Says whether a text names a column that the reader is looking for.
 Known = Callable[[str], bool]
-Row = tuple[int, list[str]]
 
 MOST_ROWS = 5_000_000
 # A spreadsheet would run a cell that starts with one of these.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _HEADER_WITHIN_ROWS = 40
 _SAMPLE_ROWS = 300
-_ROWS_AT_ONCE = 20_000
+_MOST_SHARED_TEXTS = 1000
+_LETTER = re.compile(r"[^\W\d_]")
 _SEPARATOR_LINE = re.compile(rb'\s{0,9}"?sep=([,;\t|])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 
 
@@ -45,7 +44,7 @@ class Sheet:
     place: str  # The file, and its sheet.
     headers: list[str]
     sample: list[Row]  # The first rows.
-    rest: Rows
+    rest: Batches
     notes: list[str] = field(default_factory=list)
     hints: Hints = NO_HINTS
     delimiter: str = ""
@@ -86,28 +85,36 @@ class Sheet:
 
     def take(self, columns: Sequence[int]) -> Cells:
         """Reads every row, but keeps only these columns."""
-        width, rows = len(self.headers), chain(self.sample, self.rest)
         taken = Cells([], {column: [] for column in columns}, {})
-        while batch := list(islice(rows, _ROWS_AT_ONCE)):
-            kept = []
-            for line, cells in batch:
-                if len(cells) != width:
-                    if any(map(str.strip, cells[width:])):
-                        taken.overfull[line] = len(cells)
-                        continue
-                    cells = cells + [""] * (width - len(cells))
-                if cells[0].strip() or any(map(str.strip, cells)):
-                    taken.lines.append(line)
-                    kept.append(cells)
+        distinct: dict[int, dict[str, str]] = {column: {} for column in columns}
+        for batch in chain([self.sample], self.rest(len(self.headers))):
+            block = self._usable(batch, taken.overfull)
+            taken.lines += block.lines
             for column, texts in taken.columns.items():
-                new = list(map(str.strip, map(itemgetter(column), kept)))
+                new = list(map(str.strip, block.column(column)))
                 if "'" in "".join(new):
                     new = list(map(_unguarded, new))
-                shared = dict(zip(new, new, strict=True))  # Equal texts take their memory once.
-                texts += map(shared.__getitem__, new)
+                # Equal texts take their memory once, in a column that has few.
+                seen = distinct[column]
+                texts += map(seen.setdefault, new, new) if len(seen) < _MOST_SHARED_TEXTS else new
             if len(taken.lines) + len(taken.overfull) > MOST_ROWS:
                 raise InputError(f"{self.place}: it has more rows than the limit of {MOST_ROWS:,}")
         return taken
+
+    def _usable(self, batch: Block | list[Row], overfull: dict[int, int]) -> Block:
+        """Without the rows that are empty or too long."""
+        width = len(self.headers)
+        if isinstance(batch, Block):
+            if any(all(map(str.strip, batch.column(column))) for column in range(width)):
+                return batch
+            across = zip(*map(batch.column, range(width)), strict=True)
+            batch = list(zip(batch.lines, map(list, across), strict=True))
+        overfull |= {line: len(cells) for line, cells in batch if "".join(cells[width:]).strip()}
+        kept = [(line, cells) for line, cells in batch if line not in overfull and "".join(cells).strip()]
+        return Block(
+            [line for line, _ in kept],
+            lambda column: [cells[column] if column < len(cells) else "" for _, cells in kept],
+        )
 
     def refuse_overfull(self, cells: Cells) -> None:
         for line, count in cells.overfull.items():
@@ -130,55 +137,37 @@ def open_sheet(path: Path, hints: Hints = NO_HINTS, known: Known | None = None) 
 
 def sheet_from(path: Path, data: bytes, hints: Hints, known: Known | None) -> Sheet:
     """The format is told from the content, not the name."""
-    known = known or _knows_nothing
+    known = cache(known or _knows_nothing)
     if is_workbook(path, data):
         return _best_sheet(path, sheets_of(path, data), hints, known)
     notes: list[str] = []
     data = plain_utf8(path, data, hints.encoding, notes)
     if is_json(data):
-        headers, rows, counted = json_rows(path, data)
-        return Sheet(str(path), headers, _filled(rows, _SAMPLE_ROWS), rows, notes, hints, counted=counted)
+        records = JsonRows(path, data)
+        sample = filled(records.first_rows(), ROWS_AT_ONCE)
+        return Sheet(
+            str(path), records.headers, sample, records.batches, notes, hints, counted=records.counted
+        )
     if re.match(rb"\s*<(\?xml|!doctype|html)", data, re.IGNORECASE):
         raise InputError(f"{path}: this is XML or a web page, not a table")
     if stated := _SEPARATOR_LINE.match(data):
         delimiter, data = stated[1].decode(), data[stated.end() :]
     else:
         delimiter = _delimiter(path, data, known)
-    sheet = sheet_of_rows(str(path), _csv_rows(path, data, delimiter), hints, known)
+    source = CsvRows(path, data, delimiter)
+    sheet = _under_header(str(path), filled(source.rows, _SAMPLE_ROWS), source.batches, hints, known)
     if sheet is None:
         raise InputError(f"{path}: the file is empty")
     sheet.notes, sheet.delimiter = notes, delimiter
     return sheet
 
 
-def _csv_rows(path: Path, data: bytes, delimiter: str) -> Rows:
-    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", "replace", newline="")
-    reader, before = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
-    try:
-        for cells in reader:
-            # An open quote would take the rows after it into one cell, without a word.
-            if reader.line_num - before > 1 and _has_swallowed_rows(cells, delimiter):
-                raise csv.Error("a quotation mark opens here and is not closed")
-            before = reader.line_num
-            yield before, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, line {before + 1}: {error}") from None
-
-
-def _has_swallowed_rows(cells: list[str], delimiter: str) -> bool:
-    later_lines = (line for cell in cells for line in cell.splitlines()[1:])
-    return any(
-        line.count(delimiter) >= max(2, len(cells) - 1) and re.search(r"\d:\d\d", line)
-        for line in later_lines
-    )
-
-
 def _delimiter(path: Path, data: bytes, known: Known) -> str:
     def merit(mark: str) -> tuple[int, int, bool]:
         head: list[Row] = []
         try:
-            rows = _csv_rows(path, data[:100_000], mark)
-            while len(head) < _HEADER_WITHIN_ROWS and (row := _filled(rows, 1)):
+            rows = CsvRows(path, data[:100_000], mark).rows
+            while len(head) < _HEADER_WITHIN_ROWS and (row := filled(rows, 1)):
                 head += row
         except InputError:
             pass  # The rows before the fault still tell, and the real reading reports it.
@@ -190,22 +179,17 @@ def _delimiter(path: Path, data: bytes, known: Known) -> str:
     return max(",;\t|", key=merit)
 
 
-def _filled(rows: Rows, count: int) -> list[Row]:
-    stripped: Iterator[Row] = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
-    return list(islice((row for row in stripped if any(row[1])), count))
-
-
 def _count(test: Known, cells: list[str]) -> int:
-    return sum(test(cell) for cell in set(cells[:MOST_COLUMNS]) if cell)
+    return sum(test(cell) for cell in set(cells[:MOST_COLUMNS]) if _LETTER.search(cell))
 
 
 def _is_name(cell: str) -> bool:
-    return not (written(cell) or is_date(cell) or is_unit(cell)) and any(map(str.isalpha, cell))
+    return not (written(cell) or is_date(cell) or is_unit(cell))
 
 
-def sheet_of_rows(place: str, rows: Rows, hints: Hints, known: Known) -> Sheet | None:
+def _under_header(place: str, head: list[Row], rest: Batches, hints: Hints, known: Known) -> Sheet | None:
     """None if there are no rows. The header is the first row that names the most columns."""
-    if not (head := _filled(rows, _SAMPLE_ROWS)):
+    if not head:
         return None
     merits = [(_count(known, cells), _count(_is_name, cells)) for _, cells in head[:_HEADER_WITHIN_ROWS]]
     # Details above a table may be as wide as it, but end with a colon or an empty row.
@@ -230,7 +214,7 @@ def sheet_of_rows(place: str, rows: Rows, hints: Hints, known: Known) -> Sheet |
             for name, unit in zip(headers, units, strict=False)
         ]
     title = " ".join(cell for _, cells in head[:at] for cell in cells if cell)
-    return Sheet(place, headers, body, rows, hints=hints, title=title)
+    return Sheet(place, headers, body, rest, hints=hints, title=title)
 
 
 def _under_groups(groups: list[str], names: list[str]) -> list[str]:
@@ -256,9 +240,11 @@ def _best_sheet(path: Path, rows_of: dict[str, Rows], hints: Hints, known: Known
 
 
 def sheet_of_workbook(path: Path, title: str, rows: Rows, hints: Hints, known: Known) -> Sheet | None:
-    if sheet := sheet_of_rows(f"{path}, sheet {title!r}", rows, hints, known):
-        # Cells cannot slip sideways here, so a remark beside the table is no fault.
-        width = len(sheet.headers)
-        sheet.sample = [(line, cells[:width]) for line, cells in sheet.sample]
-        sheet.rest = ((line, cells[:width]) for line, cells in rows)
+    # Cells cannot slip sideways here, so a remark beside the table is no fault.
+    def rest(width: int) -> Iterator[list[Row]]:
+        while batch := list(islice(rows, ROWS_AT_ONCE)):
+            yield [(line, cells[:width]) for line, cells in batch]
+
+    if sheet := _under_header(f"{path}, sheet {title!r}", filled(rows, _SAMPLE_ROWS), rest, hints, known):
+        sheet.sample = [(line, cells[: len(sheet.headers)]) for line, cells in sheet.sample]
     return sheet

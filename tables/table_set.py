@@ -12,11 +12,12 @@ from fleetvpp.tables.csv_table import Table, in_utc, knowing, moment_at, parse_t
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import Hints
 from fleetvpp.tables.numbers import written
+from fleetvpp.tables.rows import Rows
 from fleetvpp.tables.sheet import sheet_of_workbook
 from fleetvpp.tables.text import read_bytes, read_toml, warn
 from fleetvpp.tables.times import Times, read_times
 from fleetvpp.tables.words import key_of
-from fleetvpp.tables.workbook import Rows, is_workbook, sheets_of
+from fleetvpp.tables.workbook import is_workbook, sheets_of
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _SETTINGS_SHEETS = ("settings", "options")

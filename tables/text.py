@@ -86,16 +86,17 @@ def read_json(path: Path) -> Any:
     return parse_json(path, read_text(path, MOST_DOCUMENT_BYTES))
 
 
-def parse_json(path: Path, text: str) -> Any:
+def parse_json(path: Path, text: str, refuse_repeats: bool = True) -> Any:
+    hook = _without_repeats if refuse_repeats else None
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
     try:
         try:
-            return json.loads(text, object_pairs_hook=_without_repeats)
+            return json.loads(text, object_pairs_hook=hook)
         except json.JSONDecodeError:
             for pattern in (_JSON_COMMENT, _JSON_LAST_COMMA):
                 text = pattern.sub(lambda x: x[1] or "\n" * x[0].count("\n") or " ", _with_newlines(text))
-            return json.loads(text, object_pairs_hook=_without_repeats, strict=False)
+            return json.loads(text, object_pairs_hook=hook, strict=False)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InputError(f"{path}, {place}: this is not valid JSON ({error.msg})") from None

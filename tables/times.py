@@ -8,7 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from enum import IntEnum
-from itertools import repeat
+from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ NO_OFFSET = 10 * DAY_S
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 _SERIAL_OF_EPOCH = 25_569
 _FIRST_S, _END_S = ((datetime(year, 1, 1) - _EPOCH).days * DAY_S for year in (1971, 2151))  # noqa: DTZ001
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE = 10_000
 _SERIAL = re.compile(r"[3-6]\d{4}([.,]\d+)?")
 _UNIX = re.compile(r"1\d{9}(\d{3})?(\.\d+)?|1(\.\d+)?[eE]\+?(0?9|12)")
 _MIDNIGHT = re.compile(r"[T ]00?:00(:00(\.0+)?)?(Z|\+00(:?00)?)?$| 12:00(:00)? AM$")
@@ -87,7 +88,7 @@ def joined(dates: Sequence[str], clocks: Iterable[str]) -> list[str]:
 
 def read_times(columns: Sequence[Sequence[str]], order: DateOrder | None, notes: list[str]) -> list[Times]:
     """The columns share one order of day and month. Where that is open, ValueError says so."""
-    texts = [text for column in columns for text in column]
+    texts = list(chain.from_iterable(columns))
     fields = _Fields(len(texts))
     for start in range(0, len(texts), _ROWS_AT_ONCE):
         fields.take(texts[start : start + _ROWS_AT_ONCE], start)
@@ -100,15 +101,24 @@ def read_times(columns: Sequence[Sequence[str]], order: DateOrder | None, notes:
 
 
 def with_day_and_month_swapped(wall_s: Ints) -> Ints:
-    days = (wall_s // DAY_S).astype("datetime64[D]")
+    low, high = int(wall_s.min(initial=0)) // DAY_S, int(wall_s.max(initial=0)) // DAY_S
+    days = np.arange(low, high + 1).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
     day, month = (days - months).astype(np.int64), months.astype(np.int64) % 12
     swapped = _first_day(months.astype(np.int64) - month + day) + month
-    return np.where(day < 12, swapped * DAY_S + wall_s % DAY_S, wall_s)
+    shift_days = np.where(day < 12, swapped - days.astype(np.int64), 0)
+    return np.asarray(wall_s + shift_days[wall_s // DAY_S - low] * DAY_S)
 
 
 def _first_day(months: Ints) -> Ints:
-    return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    """In days since 1970, for months since then. The calendar is slow, so it sees each month once."""
+    low, high = int(months.min(initial=0)), int(months.max(initial=0))
+    return (
+        np.arange(low, high + 1)
+        .astype("datetime64[M]")
+        .astype("datetime64[D]")
+        .astype(np.int64)[months - low]
+    )
 
 
 class _Fields:
@@ -126,8 +136,13 @@ class _Fields:
         if not whole.isascii():
             whole = unicodedata.normalize("NFKC", whole).replace("\u2212", "-")
             texts = whole.split("\0")
+        shapes, first = whole.translate(TO_SHAPE), whole[: len(texts[0])].translate(TO_SHAPE)
+        if whole.isascii() and (shape := shape_of(first)) and shapes == "\0".join([first] * len(texts)):
+            evenly = np.frombuffer(f"{whole}\0".encode(), np.uint8).reshape(len(texts), -1)
+            self._take_shape(shape, evenly, slice(start, start + len(texts)))
+            return
         rows_of: dict[str, list[int]] = defaultdict(list)
-        for row, shape_text in enumerate(whole.translate(TO_SHAPE).split("\0")):
+        for row, shape_text in enumerate(shapes.split("\0")):
             rows_of[shape_text].append(row)
         for shape_text, rows in rows_of.items():
             if shape := shape_of(shape_text):
@@ -137,10 +152,12 @@ class _Fields:
                 for row in rows:
                     self._take_one(texts[row], row + start)
 
-    def _take_shape(self, shape: Shape, letters: NDArray[np.int32], rows: Ints) -> None:
+    def _take_shape(self, shape: Shape, letters: NDArray[np.integer[Any]], rows: Ints | slice) -> None:
         def number(name: str) -> Ints:
-            start, end = shape.spans.get(name, (0, 0))
-            return np.asarray((letters[:, start:end] - ord("0")) @ 10 ** np.arange(end - start)[::-1])
+            value = np.zeros(len(letters), np.int64)
+            for place in range(*shape.spans.get(name, (0, 0))):
+                value = value * 10 + (letters[:, place] - ord("0"))
+            return value
 
         year_last = "first" in shape.spans
         self.year[rows], self.year_last[rows], self.dotted[rows] = number("year"), year_last, shape.dotted

@@ -3,20 +3,27 @@
 A word that ends in * also matches inside a longer one, as compounds need. The others match whole.
 """
 
+import re
+from functools import lru_cache
+from itertools import pairwise
+
 from fleetvpp.tables.words import words_of
 
 
 class Words:
     def __init__(self, listed: str) -> None:
         self._whole = {word for word in listed.split() if not word.endswith("*")}
-        self._parts = [word[:-1] for word in listed.split() if word.endswith("*")]
+        self._parts = re.compile("|".join(word[:-1] for word in listed.split() if word.endswith("*")) or "!")
 
     def found_in(self, name: str) -> bool:
-        words = words_of(name)
-        pairs = map("".join, zip(words, words[1:], strict=False))  # noqa: RUF007
-        return not self._whole.isdisjoint((*words, *pairs)) or any(
-            part in word for word in words for part in self._parts
-        )
+        spaced, words_and_pairs = _forms(name)
+        return not self._whole.isdisjoint(words_and_pairs) or bool(self._parts.search(spaced))
+
+
+@lru_cache(maxsize=1024)
+def _forms(name: str) -> tuple[str, tuple[str, ...]]:
+    words = words_of(name)
+    return " ".join(words), (*words, *map("".join, pairwise(words)))
 
 
 PLUGGED_IN = Words(

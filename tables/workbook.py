@@ -11,13 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.rows import MOST_COLUMNS, Rows
 from fleetvpp.tables.text import MOST_BYTES
-
-Rows = Iterator[tuple[int, list[str]]]  # Each with its line number.
 
 # Sheets pack about tenfold; a file made to exhaust memory packs a thousandfold.
 MOST_PACKING = 200
-MOST_COLUMNS = 1000
 _LAST_ROW = 1_048_576
 
 
