@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 from pydantic import ValidationError
 
 from fleetvpp.agents.planning.changes import Changes
+from fleetvpp.agents.sbvpp.parking import depot_split
 from fleetvpp.deploy.depot_folder import read_depot
 from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.protocol.base import explain
@@ -55,6 +56,12 @@ def load_setup(path: Path) -> Setup:
                 raise InputError(f"{path}: sbvpp.{name}.depot: there is no folder or workbook {folder}")
             with _reading(path, scenario, company.depot) as hints:
                 setup.depots[name] = read_depot(folder, scenario.zone, hints, setup.assumptions)
+        if company.regulation:
+            try:
+                split = depot_split(company.regulation, setup.depots[name], company.limit_kw)
+            except ValueError as error:
+                raise InputError(f"{path}: sbvpp.{name}.regulation.{error}") from None
+            setup.assumptions += [f"sbvpp.{name}.regulation: {warning}." for warning in split.warnings]
     changes = {name: Changes() for name in setup.depots}
     for number, incident in sorted(enumerate(scenario.simulator.incidents, 1), key=lambda x: x[1].announced):
         try:
