@@ -24,7 +24,6 @@ from fleetvpp.deploy.run_replay import Difference, difference_between
 from fleetvpp.protocol.base import Model, explain
 from fleetvpp.protocol.envelope import Message, decode, peek_header
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
-from fleetvpp.protocol.scenario import OUTSIDERS
 from fleetvpp.protocol.setup import Setup
 
 NOT_REPLAYED = ("simulator", "gateway", "recorder")
@@ -69,10 +68,10 @@ class _Segment:
                     self._turns.append((number, latest[agent]))
                     continue
                 header = peek_header(line) or decode(line).header
-            if header.source in OUTSIDERS:
+            if header.source not in latest:  # An outsider's message is recorded by the agent that took it.
                 latest.get(header.destination, []).append(number)
             else:
-                latest.get(header.source, []).append(number)
+                latest[header.source].append(number)
                 self._lines_by_id[header.destination, header.message_id].append(number)
 
     def turns(self) -> Iterator[tuple[int, _TurnLine, list[int]]]:
@@ -131,7 +130,7 @@ class _Replayer:
             self._begin(setup, turn)
         self._seen.add(record.agent)
         messages = [segment.message(number) for number in written]
-        mail = segment.mail(line, turn, [m for m in messages if m.header.source in OUTSIDERS])
+        mail = segment.mail(line, turn, [m for m in messages if m.header.source != record.agent])
         agent = self._agents.pop(record.agent, None)
         if self.result.difference:
             return

@@ -176,7 +176,7 @@ class Plant:
             yield
             self.network.mend(name)
 
-    async def until(self, condition, seconds=3600):
+    async def until(self, condition, seconds=300):
         async with asyncio.timeout(seconds):
             while not condition():
                 for _, task in (pair for hosts in self.running.values() for pair in hosts):

@@ -51,7 +51,9 @@ class Toys:
         self.hosts, self.tasks = {}, {}
 
     def start(self, name, role=Toy, transport=None, **settings):
-        settings = HostSettings("p", state_file=self.state_file(name), **{"peers": PEERS, "live": True} | settings)
+        settings = HostSettings(
+            "p", state_file=self.state_file(name), **{"peers": PEERS, "live": True} | settings
+        )
         host = Host(lambda: role(name), settings, transport or Socket(self.network, name), OnArrival())
         self.hosts[name], self.tasks[name] = host, asyncio.create_task(host.run())
         return host

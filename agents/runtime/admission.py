@@ -58,17 +58,18 @@ def nests_deeper_than(levels: int, valid_json: bytes) -> bool:
 
 
 class Admission:
-    def __init__(self, name: str, peers: Collection[str]) -> None:
+    def __init__(self, name: str, peers: Collection[str], outsiders: Collection[str] = OUTSIDERS) -> None:
+        self._outsiders = outsiders
         self._senders = set(peers) - {name}
         self._allowances = {
-            peer: Allowance(MESSAGES_PER_S, BURST_MESSAGES) for peer in peers if peer in OUTSIDERS
+            peer: Allowance(MESSAGES_PER_S, BURST_MESSAGES) for peer in peers if peer in self._outsiders
         }
 
     def refusal_unread(self, source: str, body: bytes) -> str | None:
         """What the topic and the size alone rule out, so that a flood costs no parsing."""
         if source not in self._senders:
             return f"header.source: {source!r:.80} is not in the scenario"
-        if source not in OUTSIDERS:
+        if source not in self._outsiders:
             return None
         if len(body) > MOST_OUTSIDER_BYTES:
             return f"it has {len(body):,} bytes, and {source} may send at most {MOST_OUTSIDER_BYTES:,}"
@@ -86,7 +87,9 @@ class Admission:
             return verdict
         if header.address != address_of(topic):
             return Verdict(None, None, "the header's source, destination or noun differs from the topic")
-        if not (header.sequence or header.source in OUTSIDERS or header.noun == Acknowledgement.__name__):
+        if not (
+            header.sequence or header.source in self._outsiders or header.noun == Acknowledgement.__name__
+        ):
             return Verdict(None, None, "header.sequence: this key is required")
         # A turn wraps messages that have passed this check, and a role's state.
         if header.noun != Turn.__name__ and nests_deeper_than(MOST_NESTING, body):

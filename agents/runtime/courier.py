@@ -45,8 +45,8 @@ class _Resend:
     waiting_since: float = field(default_factory=lambda: time.monotonic())
 
 
-def _is_stale(message: Queued) -> bool:
-    header = peek_header(message.body) if message.peer in OUTSIDERS else None
+def _is_stale(message: Queued, outsiders: Collection[str]) -> bool:
+    header = peek_header(message.body) if message.peer in outsiders else None
     if header is None:
         return False
     patience_ends = header.timestamp + OUTSIDERS_PATIENCE
@@ -65,6 +65,7 @@ class Courier:
         counters: Counters | None = None,
         live: bool = False,
         epoch: int | None = None,
+        outsiders: Collection[str] = OUTSIDERS,
         complete: Callable[[str, Acknowledgement], None] = lambda _peer, _acknowledgement: None,
     ) -> None:
         """`complete` adds to an acknowledgement for an agent what only the host knows."""
@@ -76,6 +77,7 @@ class Courier:
         self._counters = counters or Counters()
         self._live = live
         self._epoch = epoch
+        self._outsiders = outsiders
         self._complete = complete
         self._resends = {p: _Resend(0.0, resend_s, *store.weigh(p)) for p in store.waiting_peers()}
         self._acknowledged: dict[str, int] = {}
@@ -129,7 +131,7 @@ class Courier:
             resend = self._resends.setdefault(message.peer, first)
             resend.messages += 1
             resend.size_bytes += len(message.body)
-            if not _is_stale(message):
+            if not _is_stale(message, self._outsiders):
                 self._publish(message.peer, message.noun, message.body)
 
     def keep_up(self, handled: Mapping[str, int]) -> None:
@@ -144,7 +146,7 @@ class Courier:
 
     def _repeat(self, peer: str, resend: _Resend) -> None:
         batch = self._store.unacknowledged(peer, RESEND_BATCH, resend.received, RESEND_BATCH_BYTES)
-        if stale := [message for message in batch if _is_stale(message)]:
+        if stale := [message for message in batch if _is_stale(message, self._outsiders)]:
             with self._store.transaction():
                 self._store.discard(stale)
             self._counters.dropped += len(stale)
@@ -200,7 +202,7 @@ class Courier:
         greet, self._greet = self._greet, set()
         for peer in (*owed, *sorted(greet - set(owed))):
             payload = Acknowledgement(sequence=handled.get(peer, 0), resend=peer in greet)
-            if peer not in OUTSIDERS:
+            if peer not in self._outsiders:
                 self._complete(peer, payload)
             self.answer(peer, payload, owed.get(peer, []))
 

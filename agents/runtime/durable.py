@@ -3,9 +3,10 @@
 import logging
 import os
 import secrets
+import sqlite3
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -68,8 +69,8 @@ class TurnOutcome:
     snapshot: str | None = None  # The state before the turn, if the recording needs it.
 
 
-def _is_known_by_id(letter: Letter) -> bool:
-    return not letter.sequence and letter.source in OUTSIDERS
+def _is_known_by_id(letter: Letter, outsiders: Collection[str]) -> bool:
+    return not letter.sequence and letter.source in outsiders
 
 
 def _standing_key(out: Outgoing) -> str | None:
@@ -81,7 +82,10 @@ def _standing_key(out: Outgoing) -> str | None:
 
 
 class DurableRole:
-    def __init__(self, make_role: Callable[[], Role[Any]], store: Store) -> None:
+    def __init__(
+        self, make_role: Callable[[], Role[Any]], store: Store, outsiders: Collection[str] = OUTSIDERS
+    ) -> None:
+        self.outsiders = outsiders
         self._make_role = make_role
         self._store = store
         self._notes: list[Payload] = []  # The host's own, for the next turn.
@@ -161,7 +165,7 @@ class DurableRole:
             if letter.message is None or id(letter) in left_out:
                 continue
             header = letter.message.header
-            if _is_known_by_id(letter):
+            if _is_known_by_id(letter, self.outsiders):
                 if (header.source, header.message_id) in known:
                     continue
                 known.add((header.source, header.message_id))
@@ -186,6 +190,10 @@ class DurableRole:
     def blame(self, turn: TurnInput, error: HandlingError) -> tuple[Letter, str]:
         """Undoes a failed turn, and names the letter to leave out."""
         self.restore()
+        if self._journalled and self._live_peers is not None:
+            # More such letters may follow, and each would cost the journal's work again.
+            with suppress(sqlite3.OperationalError):
+                self.snapshot()
         return next(letter for letter in turn.letters if letter.message is error.message), str(error)
 
     def commit(self, turn: TurnInput, outcome: TurnOutcome) -> list[Queued]:
@@ -248,7 +256,7 @@ class DurableRole:
                 if letter.epoch:
                     self.links.epochs[letter.source] = letter.epoch
         for letter in outcome.consumed:
-            if letter.message and _is_known_by_id(letter):
+            if letter.message and _is_known_by_id(letter, self.outsiders):
                 ids = self.links.recent_ids.setdefault(letter.source, [])
                 ids[:] = [*ids, letter.message.header.message_id][-REMEMBERED_IDS:]
 
@@ -256,7 +264,7 @@ class DurableRole:
         name, links = self.role.name, self.links
         queued: list[Queued] = []
         # An outsider has no host to record what it sends.
-        written = [_plain(letter.body) for letter in outcome.consumed if letter.source in OUTSIDERS]
+        written = [_plain(letter.body) for letter in outcome.consumed if letter.source in self.outsiders]
         for out in (*(Outgoing(None, note) for note in self._notes), *outcome.outgoing):
             if out.destination is None:
                 written.append(links.seal_note(name, turn.time, out))
@@ -296,7 +304,7 @@ class DurableRole:
             self.links.turns += 1
             copy.number = self.links.turns
             copy.setup_digest = self._setup_digest if outcome.snapshot else None
-            inputs = [letter.body for letter in consumed if letter.source not in OUTSIDERS]
+            inputs = [letter.body for letter in consumed if letter.source not in self.outsiders]
         return self.links.seal_turn(copy, written, inputs, outcome.snapshot)
 
 

@@ -24,7 +24,7 @@ from fleetvpp.agents.runtime.store import Store
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.payload import Payload
-from fleetvpp.protocol.scenario import RECORDER
+from fleetvpp.protocol.scenario import OUTSIDERS, RECORDER
 from fleetvpp.tables.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -50,6 +50,7 @@ class HostSettings:
     parents: Collection[str] = ()
     silent_after_s: float = SILENT_AFTER_S
     setup_digest: str | None = None  # When it changes, a live role is asked to adapt its state.
+    outsiders: Collection[str] = OUTSIDERS
 
 
 class Host:
@@ -61,7 +62,7 @@ class Host:
         self._pacing = pacing
         self._store = Store(settings.state_file, survive_power_loss=settings.live)
         try:
-            self.agent = DurableRole(make_role, self._store)
+            self.agent = DurableRole(make_role, self._store, settings.outsiders)
             if settings.live:
                 self.agent.go_live(settings.peers, settings.setup_digest, wall_time())
         except sqlite3.Error as error:
@@ -77,6 +78,7 @@ class Host:
             counters=self.agent.counters,
             live=settings.live,
             epoch=self.agent.links.epoch,
+            outsiders=settings.outsiders,
             complete=lambda peer, acknowledgement: self._reception.complete(peer, acknowledgement),
         )
         self._reception: Reception = Reception(

@@ -22,7 +22,10 @@ def parents_of(name: str, scenario: Scenario) -> list[str]:
     if name in scenario.gateway:
         return list(dict.fromkeys(map(scenario.owner_of, scenario.gateway[name].sites)))
     if company := scenario.sbvpp.get(name):
-        return [scenario.dvpp_of(company.feeder), *([] if company.depot else [AGGREGATOR])]
+        return [
+            scenario.dvpp_of(company.feeder),
+            *([AGGREGATOR] if name in scenario.market_companies else []),
+        ]
     return []
 
 

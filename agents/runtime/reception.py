@@ -12,7 +12,7 @@ from fleetvpp.agents.runtime.inbox import Inbox, Letter
 from fleetvpp.agents.runtime.store import Store
 from fleetvpp.protocol.envelope import Header, peek_header
 from fleetvpp.protocol.messages.runtime import Acknowledgement
-from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS
+from fleetvpp.protocol.scenario import CLOCK
 from fleetvpp.protocol.topics import address_of
 
 log = logging.getLogger(__name__)
@@ -32,6 +32,7 @@ class Reception:
         peers: Collection[str],
         live: bool,
     ) -> None:
+        self._outsiders = agent.outsiders
         self._agent = agent
         self._name = agent.role.name
         self._inbox = inbox
@@ -39,7 +40,7 @@ class Reception:
         self._store = store
         self._peers = peers
         self._live = live
-        self._admission = Admission(self._name, peers)
+        self._admission = Admission(self._name, peers, agent.outsiders)
         self._refusals = Allowance(REFUSALS_PER_S, REFUSALS_PER_S)
         self._to_remind: set[str] = set()
         self._reminded: dict[str, tuple[int | None, int]] = {}  # The peer's epoch and count at the time.
@@ -77,7 +78,7 @@ class Reception:
         elif message and not self._inbox.add_unnumbered(Letter(source, 0, topic, body, message)):
             self._agent.counters.dropped += 1
             self._answer(source, header.message_id, f"{self._name} has too much waiting; send it again later")
-        elif fault and source in OUTSIDERS:
+        elif fault and source in self._outsiders:
             self._answer(source, header.message_id, fault)
         return False
 
@@ -89,7 +90,7 @@ class Reception:
             if letter.sequence:
                 error = reason and f"message {letter.sequence}: {reason}"
                 self._courier.owe_acknowledgement(letter.source, error)
-            elif letter.message and letter.source in OUTSIDERS:
+            elif letter.message and letter.source in self._outsiders:
                 self._answer(letter.source, letter.message.header.message_id, reason)
 
     def keep_up(self, now: datetime) -> None:
@@ -112,7 +113,7 @@ class Reception:
 
     def _refuse_unread(self, source: str, topic: str, body: bytes, fault: str) -> None:
         self._agent.set_aside(topic, body, fault)
-        if source in OUTSIDERS and source in self._peers and self._refusals.spend():
+        if source in self._outsiders and source in self._peers and self._refusals.spend():
             header = peek_header(body)
             self._answer(source, header.message_id if header else None, fault)
 
@@ -129,7 +130,7 @@ class Reception:
         if acknowledgement.resend:
             self._courier.owe_acknowledgement(peer)
         is_ahead = acknowledgement.sequence > links.sent.get(peer, 0)
-        if self._live and peer not in OUTSIDERS:
+        if self._live and peer not in self._outsiders:
             self._get_in_step(header, acknowledgement)
         elif is_ahead and CLOCK in (peer, self._name) and self._agent.began_without_state:
             self.fatal = (

@@ -49,7 +49,9 @@ def damaged(line, chance):
 
 def test_damaged_messages_of_every_noun_are_read_whole_or_refused(small_run):
     lines = [x for x in (small_run / "events.jsonl").read_bytes().splitlines() if x.startswith(b'{"header"')]
-    by_noun = {peek_header(line).noun: line for line in sorted(lines, key=len, reverse=True) if len(line) > 350}
+    by_noun = {
+        peek_header(line).noun: line for line in sorted(lines, key=len, reverse=True) if len(line) > 350
+    }
     admission, chance, outcomes = Admission("a", ["b"]), random.Random(1), []
     for line in by_noun.values():
         topic = "/".join(peek_header(line).address)
@@ -63,7 +65,9 @@ def test_damaged_messages_of_every_noun_are_read_whole_or_refused(small_run):
     assert len(by_noun) >= 15 and 50 < outcomes.count(False) < outcomes.count(True)
 
 
-@pytest.mark.parametrize("body", [b"", b"[" * 10**6, b'{"header":' * 10**5, b"1" * 10**6, b"null", b"[1]"], ids=len)
+@pytest.mark.parametrize(
+    "body", [b"", b"[" * 10**6, b'{"header":' * 10**5, b"1" * 10**6, b"null", b"[1]"], ids=len
+)
 def test_what_is_no_envelope_is_refused(body):
     assert Admission("a", ["b"]).examine("b/a/Turn", body).fault and peek_header(body) is None
 

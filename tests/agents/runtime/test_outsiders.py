@@ -44,7 +44,9 @@ async def test_an_unnumbered_message_is_answered_recorded_and_obeyed_once(outsid
             "late": "FAILED",
         }
         await toys.kill("a")
-    assert [m["payload"] for m in toys.recorded("FlexibleSessions")] == [{"closed": ["once"], "unknown": None}]
+    assert [m["payload"] for m in toys.recorded("FlexibleSessions")] == [
+        {"closed": ["once"], "unknown": None}
+    ]
 
 
 @at_once
