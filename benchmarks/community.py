@@ -33,9 +33,8 @@ def example_3(days: int, compared: int, seconds: float) -> None:
     together, apart = np.mean([(day.total_cost, day.standalone_cost) for day in cleared], 0)
     print(f"{days} days of 5 members and 10 vehicles at 10 minutes; the paper's figures are in brackets")
     print(f"  a day costs {together:.2f} together (114.16) and {apart:.2f} apart (129.48)")
-    print(
-        f"  the fleet costs {np.mean([day.schedules[-1].standalone_cost for day in cleared]):.2f} alone (71.21)"
-    )
+    fleet_alone = np.mean([day.schedules[-1].standalone_cost for day in cleared])
+    print(f"  the fleet costs {fleet_alone:.2f} alone (71.21)")
     print(f"  each member gains {np.mean([day.gain_percent for day in cleared]):.2f} % (11.83)")
     print(f"  heuristic: {np.mean(cpu_s):.3f} s of CPU a day, {np.mean(wall_s):.3f} s on the wall (0.79)")
     if optimal:
