@@ -19,10 +19,13 @@ class Budget:
     def seconds_left(self) -> float:
         return max(0.0, self.deadline - time.monotonic())
 
+    def has_time(self) -> bool:
+        self.stopped_by_clock |= not self.seconds_left
+        return bool(self.seconds_left)
+
     def allows(self, done: float, usual: float) -> bool:
         """Whether to go on, with this much done of the work that an effort of 1 stands for."""
         if done >= usual * self.effort:
             return False
         self.on_progress(done / (usual * self.effort))
-        self.stopped_by_clock |= not self.seconds_left
-        return bool(self.seconds_left)
+        return self.has_time()

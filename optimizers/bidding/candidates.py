@@ -8,7 +8,7 @@ running sums.
 
 import numpy as np
 
-from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.bidding.model import TINY_MWH, Model
 
 
@@ -50,10 +50,24 @@ class Candidates:
         table += wholes[:-1].cumsum(axis=0).T
         return table
 
+    def reduced_costs(self, weights: Floats, worth: Floats) -> Floats:
+        """The table of weighted costs, less the worth of the energy bought."""
+        whole = weights * self.whole_cost - worth * self.energy_mwh[:, None]
+        return self.table(whole, weights * self.cut_cost - worth * self.quota_mwh)
+
+    def is_distinct(self) -> Flags:
+        """The table of bids that would buy less in some scenario at the next lower price."""
+        bought = self.table(self.energy_mwh[:, None] + 0 * self.whole_cost, self.quota_mwh)
+        return np.diff(bought, axis=1, prepend=-1) > TINY_MWH
+
     def pick(self, cells: Ints, whole: Floats, cut: Floats) -> Floats:
         """For those cells of the flattened table, each scenario's value."""
         energy, price = np.divmod(cells, len(self.price))
         return np.where(energy[..., None] < self._first_cut[price], whole[energy], cut[price])
+
+    def cell_near(self, energy_mwh: float, price: float) -> int:
+        energy = np.abs(self.energy_mwh - energy_mwh).argmin()
+        return int(energy * len(self.price) + np.abs(self.price - price).argmin())
 
     def bid(self, cell: int) -> tuple[float, float]:
         energy, price = divmod(cell, len(self.price))

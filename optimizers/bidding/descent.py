@@ -5,16 +5,20 @@ import numpy as np
 from fleetvpp.optimizers.arrays import Floats, Ints
 from fleetvpp.optimizers.bidding.candidates import Candidates
 from fleetvpp.optimizers.bidding.lattice import Costs, Lattice
-from fleetvpp.optimizers.bidding.model import Plan
+from fleetvpp.optimizers.bidding.model import Model, Plan
+from fleetvpp.optimizers.bidding.relaxation import Relaxation
 
 MOST_CANDIDATES = 160
 # With risk aversion, the weighted sum only bounds the objective; this many of the best are worked out.
-SHORTLIST = 200
+MOST_TRIED = 100
+# A scenario without weight must still be served.
+LEAST_WEIGHT = 1e-5
 
 
 class Descent:
-    def __init__(self, lattice: Lattice) -> None:
-        self.lattice, self.model = lattice, lattice.model
+    def __init__(self, model: Model, relaxation: Relaxation, unit_mwh: float) -> None:
+        self.lattice = lattice = Lattice(model, relaxation, unit_mwh)
+        self.model, self.weights = model, relaxation.weights
         periods, scenarios = self.model.shape
         grid = np.arange(max(lattice.bought_units)) * lattice.unit_mwh
         self.choices = [Candidates(self.model, period, MOST_CANDIDATES, grid) for period in range(periods)]
@@ -23,7 +27,7 @@ class Descent:
             for period, choice in enumerate(self.choices)
         ]
         self.cut = [lattice.rounded(t, c.quota_mwh, c.cut_cost) for t, c in enumerate(self.choices)]
-        self.no_way = 100 * self.model.price_scale * (self.model.rate_mwh.sum() + lattice.unit_mwh)
+        self.tie = 1e-11 * model.price_scale * model.rate_mwh.sum()
         self.scenarios = np.arange(scenarios)
 
         self.energy_mwh, self.price = np.full(periods, np.nan), np.full(periods, np.nan)
@@ -33,10 +37,6 @@ class Descent:
         self.costs = np.zeros(scenarios)
         # Up to this period's start `so_far` is current, and from this one's start `to_come`.
         self.known_until, self.known_from = 0, periods
-
-    @property
-    def objective(self) -> float:
-        return float(self.model.objective(self.costs))
 
     def start_from(self, energy_mwh: Floats, price: Floats) -> None:
         for period, bid in enumerate(zip(energy_mwh, price, strict=True)):
@@ -61,31 +61,26 @@ class Descent:
             self.to_come[t] = self.lattice.backward(t, self.moves[t], self.to_come[t + 1])
         self.known_until, self.known_from = max(self.known_until, period), min(self.known_from, period + 1)
 
-    def improve(self, period: int, weights: Floats | None = None) -> bool:
-        """Takes the period's best bid, by the objective or else by these weights. Says if that is a change."""
+    def improve(self, period: int) -> bool:
+        """Takes the period's best bid, and says whether that is a change."""
         self._reach(period)
         rest = self.lattice.rest_of_day(period, self.so_far[period], self.to_come[period + 1])
-        rest = np.minimum(rest, self.no_way)
         whole, cut = (cost + rest[self.scenarios, at] for at, cost in (self.whole[period], self.cut[period]))
         choice, model = self.choices[period], self.model
-        is_linear = weights is not None or not model.beta
-        if weights is None:
-            weights = model.weights(self.costs)
-        # A scenario without weight must still be served.
-        weights = np.maximum(weights, 1e-4 / len(weights))
-        table = choice.table(whole * weights, cut * weights).ravel()
+
+        def table(weights: Floats) -> Floats:
+            weights = weights + LEAST_WEIGHT
+            return choice.table(whole * weights, cut * weights).ravel()
+
         # Of bids that are equal but for rounding, the first has the least energy and the lowest price.
-        cells = np.flatnonzero(table <= table.min() + 1e-13 * self.no_way)[:1]
-        if not is_linear:
-            table = choice.table(whole * self.guide, cut * self.guide).ravel()
-            count = min(SHORTLIST, len(table))
-            cells = np.append(cells, np.sort(np.argpartition(table, count - 1)[:count]))
-            now = np.flatnonzero(choice.energy_mwh == self.energy_mwh[period])
-            now_p = np.flatnonzero(choice.price == self.price[period])
-            if len(now) and len(now_p):
-                cells = np.append(now[0] * len(choice.price) + now_p[0], cells)
+        sums = table(model.weights(self.costs))
+        cells = np.flatnonzero(sums <= sums.min() + self.tie)[:1]
+        if model.beta:
+            promising = np.argpartition(table(self.weights), min(MOST_TRIED, len(sums)) - 1)[:MOST_TRIED]
+            present = choice.cell_near(self.energy_mwh[period], self.price[period])
+            cells = np.concatenate([[present], cells, np.sort(promising)])
         costs = choice.pick(cells, whole, cut)
-        best = 0 if is_linear else (model.objective(costs) + 1e-4 * costs.mean(axis=1)).argmin()
+        best = (model.objective(costs) + LEAST_WEIGHT * costs.sum(axis=1)).argmin()
         self.costs = costs[best]
         return self._place(period, *choice.bid(cells[best]))
 

@@ -8,7 +8,6 @@ energy is worth. Limits are rounded outwards, so the grid has a way wherever the
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from fleetvpp.optimizers.arrays import Floats, Ints
@@ -18,6 +17,8 @@ from fleetvpp.optimizers.bidding.relaxation import Relaxation
 
 # Scenarios come first in these. Single precision halves the time, and `polish` restores the digits.
 Costs = NDArray[np.float32]
+# Energy may appear or vanish at this price, so that descent can lead out of bids that no trade can mend.
+BREACH_PER_PRICE = 20.0
 
 
 def _windows(values: Costs, first: int, count: int, width: int) -> Costs:
@@ -27,7 +28,7 @@ def _windows(values: Costs, first: int, count: int, width: int) -> Costs:
     if begin < end:
         padded[:, begin - first : end - first] = values[:, begin:end]
     row, cell = padded.strides
-    return as_strided(padded, (len(values), count, width), (row, cell, cell))
+    return np.ndarray((len(values), count, width), np.float32, padded, strides=(row, cell, cell))
 
 
 def _least(sums: Costs, axis: int) -> Costs:
@@ -42,7 +43,10 @@ def _up(units: Any) -> Any:
 class Lattice:
     def __init__(self, model: Model, relaxation: Relaxation, unit_mwh: float) -> None:
         """`unit_mwh` is the grid's step as a purchase."""
-        self.model, self.unit_mwh, self.worth = model, unit_mwh, relaxation.purchase_worth
+        self.model, self.unit_mwh = model, unit_mwh
+        worths = np.array([relaxation.purchase_worth, relaxation.rate_worth])
+        most = 2 * model.price_scale
+        self.worth, rate_worth = np.clip(worths / np.maximum(relaxation.weights, 1e-12), -most, most)
         gained = np.cumsum(model.driving_mwh) - model.initial_mwh
         stored_unit = unit_mwh * model.charge_efficiency
         low, high = (
@@ -55,7 +59,7 @@ class Lattice:
         self.sold_unit_mwh = stored_unit * model.discharge_efficiency
         self.sold_units = _up(model.most_sold_mwh.max(axis=1) / self.sold_unit_mwh).tolist()
         periods = range(model.shape[0])
-        self.selling = [self._selling(period, relaxation.rate_worth[period]) for period in periods]
+        self.selling = [self._selling(period, rate_worth[period]) for period in periods]
         self.markets = [
             [self._market(period, curves) for curves in model.later_markets] for period in periods
         ]
@@ -93,17 +97,20 @@ class Lattice:
 
     def _selling(self, period: int, rate_worth: Floats) -> Costs:
         """[scenario, units bought, move]: the cost of selling the difference. Moves start at the most sold."""
-        model, most_units = self.model, self.sold_units[period]
+        model, unit_mwh = self.model, self.sold_unit_mwh
         bought = np.arange(self.bought_units[period] + 1)[:, None]
-        sold = bought - np.arange(-most_units, len(bought))
-        spare = model.rate_mwh[period] - bought * self.unit_mwh - sold * self.sold_unit_mwh
-        is_allowed = (sold >= 0) & ((spare > -self.sold_unit_mwh / 2) | (sold == 0) | (bought == 0))
+        sold = bought - np.arange(-self.sold_units[period], len(bought))
+        room_mwh = model.rate_mwh[period] - bought * self.unit_mwh
+        fits = np.where(bought, np.maximum(np.rint(room_mwh / unit_mwh), 0), _up(room_mwh / unit_mwh))
+        allowed = np.clip(
+            sold, 0, np.minimum(fits, _up(model.most_sold_mwh[period] / unit_mwh)[:, None, None])
+        )
         # The last unit that fits stands for using the rate to the full.
-        unused = np.where(spare < self.sold_unit_mwh / 2, spare, 0)
-        cost = np.multiply.outer(model.cost_per_sold_mwh[period], sold * self.sold_unit_mwh)
-        cost -= np.multiply.outer(rate_worth, unused)
-        limit = _up(model.most_sold_mwh[period] / self.sold_unit_mwh)[:, None, None]
-        return np.where(is_allowed & (sold <= limit), cost, np.inf).astype(np.float32)
+        unused_mwh = np.where(allowed == fits, room_mwh - fits * unit_mwh, 0)
+        cost: Floats = allowed * unit_mwh * model.cost_per_sold_mwh[period, :, None, None]
+        cost -= rate_worth[:, None, None] * unused_mwh
+        cost += np.abs(sold - allowed) * self.unit_mwh * BREACH_PER_PRICE * model.price_scale
+        return cost.astype(np.float32)
 
     def _purchases(self, period: int, cleared: Ints) -> Costs:
         """The later markets' cost for each number of units bought in all."""
@@ -154,6 +161,4 @@ class Lattice:
             move -= self.sold_units[period]
             trades[2, period] = (bought - move) * self.sold_unit_mwh
             state += self.low[period] + move - self.low[period + 1]
-            # Only bids that leave no way can lead off the grid.
-            state = np.clip(state, 0, self.states[period + 1] - 1)
         return trades

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
-from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.bidding.budget import Budget
 from fleetvpp.optimizers.bidding.model import Curves, Model, Plan
 from fleetvpp.optimizers.bidding.polish import polish
-from fleetvpp.optimizers.bidding.programme import Programme, Term, add_fleet, scaled
+from fleetvpp.optimizers.bidding.programme import Programme, Steps, Term, add_fleet, one_step, scaled
 
 USUAL_NODES = 100_000
 # A large problem can spend hours on few nodes.
@@ -27,40 +27,13 @@ class Outcome(NamedTuple):
     breach_mwh: Floats | None
 
 
-class _Steps(NamedTuple):
-    """A value that lies on one of several steps: a binary for each, and the way along it."""
-
-    is_on: Ints
-    along: Ints
-    start: Floats
-    width: Floats
-
-    def times(self, factor: Floats | float) -> list[Term]:
-        return [(self.is_on, self.start * factor), (self.along, np.ones(self.start.shape) * factor)]
-
-    def read(self, values: Floats) -> Floats:
-        """The value, kept on its step whatever the solver's tolerances."""
-        inside = self.start + np.clip(values[self.along], 0, self.width)
-        value: Floats = (inside * values[self.is_on].round()).sum(axis=-1)
-        return value
-
-
-def _one_step(programme: Programme, start: Floats, width: Floats, exists: Floats) -> _Steps:
-    width = np.where(exists, width, 0)
-    is_on, along = programme.columns(start.shape, high=exists, binary=True), programme.columns(start.shape)
-    programme.rows(start.shape, [(along, 1), (is_on, -width)], high=0)
-    programme.rows(start.shape[:-1], [(is_on, 1)], 1, 1)
-    return _Steps(is_on, along, start, width)
-
-
-def _purchase(programme: Programme, curves: Curves) -> _Steps:
-    width = np.diff(curves.upto_mwh, axis=-1, prepend=0)
-    exists = width > 0
+def _purchase(programme: Programme, curves: Curves) -> Steps:
+    exists = curves.width_mwh > 0
     exists[..., 0] = True
-    return _one_step(programme, curves.upto_mwh - width, width, exists)
+    return one_step(programme, curves.start_mwh, curves.width_mwh, exists)
 
 
-def _price_steps(programme: Programme, model: Model) -> tuple[_Steps, Floats]:
+def _price_steps(programme: Programme, model: Model) -> tuple[Steps, Floats]:
     """The bid's price on each scenario's curve, and each step's quota. The first lies below the curve.
 
     A step ends at the last price of any scenario before the next step, or a tie could count as both.
@@ -73,10 +46,10 @@ def _price_steps(programme: Programme, model: Model) -> tuple[_Steps, Floats]:
     for period, prices in enumerate(map(np.unique, price)):
         end[period] = prices[np.searchsorted(prices, following[period]) - 1]
     quota = np.concatenate([np.zeros(lowest.shape), model.day_ahead.upto_mwh], axis=-1)
-    return _one_step(programme, start, end - start, following > start), quota
+    return one_step(programme, start, end - start, following > start), quota
 
 
-def _day_ahead(programme: Programme, model: Model) -> tuple[_Steps, _Steps | None, list[Term], list[Term]]:
+def _day_ahead(programme: Programme, model: Model) -> tuple[Steps, Steps | None, list[Term], list[Term]]:
     """The bid's energy and price, and the terms for what it buys and costs."""
     shape, curves = model.shape, model.day_ahead
     each = np.ones(shape)
@@ -124,7 +97,7 @@ def solve_milp(model: Model, budget: Budget, is_elastic: bool = False) -> Outcom
         )
     )
     values, status = programme.solve(), highs.getModelStatus()
-    budget.stopped_by_clock |= status == highspy.HighsModelStatus.kTimeLimit
+    budget.stopped_by_clock |= programme.is_out_of_time
     bound = highs.getInfo().mip_dual_bound / model.shape[1]
     if values is None:
         return Outcome(None, -np.inf, status == highspy.HighsModelStatus.kInfeasible, None)

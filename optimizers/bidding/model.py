@@ -25,7 +25,15 @@ class Curves(NamedTuple):
     def depth_mwh(self) -> Floats:
         return self.upto_mwh[..., -1]
 
-    def of(self, period: int) -> "Curves":
+    @property
+    def width_mwh(self) -> Floats:
+        return np.diff(self.upto_mwh, axis=-1, prepend=0)
+
+    @property
+    def start_mwh(self) -> Floats:
+        return self.upto_mwh - self.width_mwh
+
+    def of(self, period: int | Ints) -> "Curves":
         return Curves(self.upto_mwh[period], self.price[period])
 
     def step_of(self, mwh: Floats) -> Ints:
@@ -50,8 +58,9 @@ class Curves(NamedTuple):
 
 
 def at_step(values: Floats, steps: Ints) -> Floats:
-    values = np.broadcast_to(values, (*steps.shape, values.shape[-1]))
-    return np.take_along_axis(values, steps[..., None], axis=-1)[..., 0]
+    firsts = np.arange(0, values.size, values.shape[-1]).reshape(values.shape[:-1])
+    picked: Floats = values.ravel()[firsts + steps]
+    return picked
 
 
 class Plan(NamedTuple):

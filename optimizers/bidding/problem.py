@@ -102,21 +102,32 @@ class Scenario(_Part):
     sell_price: Prices | None = None
 
 
-class Problem(_Part):
+class Terms(_Part):
+    """The part of a problem that the markets have no say in."""
+
     version: Literal[1] = 1
-    start: AwareDatetime | None = None
-    timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
-    period_minutes: Annotated[int, Field(ge=1, le=1440)] = 60
     fleet: Fleet
     # Without a price here or in its scenario, nothing is sold.
     sell_price: Prices | None = None
     degradation_per_mwh: Annotated[Price, Field(ge=0)] = 0.0
     risk: Risk = Field(default_factory=Risk)
-    scenarios: Annotated[list[Scenario], Field(min_length=1)]
 
     @property
     def periods(self) -> int:
         return len(self.fleet.driving_mwh)
+
+    def check_lengths(self, others: dict[str, Any]) -> None:
+        own = {f"fleet.{key}": value for key, value in self.fleet} | {"sell_price": self.sell_price}
+        for key, values in (own | others).items():
+            if isinstance(values, list) and len(values) != self.periods:
+                raise ValueError(f"{key}: {len(values)} entries, but fleet.driving_mwh has {self.periods}")
+
+
+class Problem(Terms):
+    start: AwareDatetime | None = None
+    timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
+    period_minutes: Annotated[int, Field(ge=1, le=1440)] = 60
+    scenarios: Annotated[list[Scenario], Field(min_length=1)]
 
     def start_of(self, period: int) -> datetime | None:
         if self.start is None:
@@ -131,14 +142,8 @@ class Problem(_Part):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        series = {f"fleet.{key}": value for key, value in self.fleet} | {"sell_price": self.sell_price}
-        for number, scenario in enumerate(self.scenarios, 1):
-            series |= {f"scenarios[{number}].{key}": value for key, value in scenario}
-        for key, values in series.items():
-            if isinstance(values, list) and len(values) != self.periods:
-                raise ValueError(
-                    f"{key}: {len(values)} entries, but fleet.driving_mwh has {self.periods} periods"
-                )
+        numbered = enumerate(self.scenarios, 1)
+        self.check_lengths({f"scenarios[{n}].{key}": value for n, own in numbered for key, value in own})
         total = sum(scenario.probability for scenario in self.scenarios)
         if abs(total - 1) > PROBABILITY_SLACK:
             raise ValueError(f"scenarios: the probabilities sum to {total:g}, not to 1")

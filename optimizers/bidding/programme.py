@@ -7,7 +7,7 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.bidding.model import Model
 
 # Columns and their coefficients. Leading axes are the rows'; any further axis is summed.
@@ -48,6 +48,10 @@ class Programme:
             np.add.at(cost, *(side.ravel() for side in np.broadcast_arrays(*term)))
         self.highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
 
+    @property
+    def is_out_of_time(self) -> bool:
+        return bool(self.highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit)
+
     def solve(self) -> Floats | None:
         self.highs.run()
         is_solved = self.highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
@@ -67,6 +71,32 @@ def sparse(indices: Any, values: Any) -> tuple[int, Ints, Ints, Floats]:
 
 def scaled(terms: list[Term], factor: ArrayLike) -> list[Term]:
     return [(columns, np.multiply(factors, factor)) for columns, factors in terms]
+
+
+class Steps(NamedTuple):
+    """A value that lies on one of several steps: a binary for each, and the way along it."""
+
+    is_on: Ints
+    along: Ints
+    start: Floats
+    width: Floats
+
+    def times(self, factor: Floats | float) -> list[Term]:
+        return [(self.is_on, self.start * factor), (self.along, np.ones(self.start.shape) * factor)]
+
+    def read(self, values: Floats) -> Floats:
+        """The value, kept on its step whatever the solver's tolerances."""
+        inside = self.start + np.clip(values[self.along], 0, self.width)
+        value: Floats = (inside * values[self.is_on].round()).sum(axis=-1)
+        return value
+
+
+def one_step(programme: Programme, start: Floats, width: Floats, exists: Flags) -> Steps:
+    width = np.where(exists, width, 0)
+    is_on, along = programme.columns(start.shape, high=exists, binary=True), programme.columns(start.shape)
+    programme.rows(start.shape, [(along, 1), (is_on, -width)], high=0)
+    programme.rows(start.shape[:-1], [(is_on, 1)], 1, 1)
+    return Steps(is_on, along, start, width)
 
 
 class FleetPart(NamedTuple):

@@ -17,26 +17,29 @@ MOST_CANDIDATES = 800
 MOST_ROUNDS = 30
 BIDS_PER_ROUND = 3
 # Of what the fleet could trade in a day, at the highest price.
-CLOSE_ENOUGH = 2e-6
+CLOSE_ENOUGH = 1e-7
 
 
 class Relaxation(NamedTuple):
     lower_bound: float
+    # The bound exceeds what any plan within the limits could cost.
+    is_infeasible: bool
+    breach_mwh: Floats
     # For each period, rows of energy, price and share of the blend.
     blends: list[Floats]
     weights: Floats
-    # Per MWh, for each period and scenario: the worth of a purchase, and of more rate.
+    # Per MWh, for each period and scenario, times the scenario's weight.
     purchase_worth: Floats
     rate_worth: Floats
-    breach_mwh: Floats
-    is_infeasible: bool
+    # For each period, its bids and the least of their reduced costs.
+    choices: list[Candidates]
+    least_bid_cost: Floats
 
 
 def _hull(curves: Curves) -> tuple[Floats, Floats]:
     """Each step's width, and the slope that the convex hull of the cost has there."""
-    width = np.diff(curves.upto_mwh, axis=-1, prepend=0)
-    cost = curves.upto_mwh * curves.price
-    start_mwh, start_cost = curves.upto_mwh - width, cost - np.diff(cost, axis=-1, prepend=0)
+    width, start_mwh, cost = curves.width_mwh, curves.start_mwh, curves.upto_mwh * curves.price
+    start_cost = cost - np.diff(cost, axis=-1, prepend=0)
     slope = np.full(width.shape, -np.inf)
     # The greatest, over chords' left ends, of the least slope to a right end.
     for left in range(width.shape[-1]):
@@ -86,46 +89,43 @@ def relax(model: Model) -> Relaxation:
     fleet, highs = master.fleet, master.programme.highs
     choices = [Candidates(model, period, MOST_CANDIDATES) for period in range(periods)]
     master.add([(t, model.most_bid_mwh[t], model.top_price[t]) for t in range(periods)])
-    tolerance = CLOSE_ENOUGH * model.price_scale * model.rate_mwh.sum() * scenarios
-    bound = -np.inf
+    dearest_day = model.price_scale * model.rate_mwh.sum()
     for _ in range(MOST_ROUNDS):
         values = master.programme.solve()
         assert values is not None, "breaches make every blend feasible"
-        duals = np.array(highs.getSolution().row_dual)
-        weights = fleet.mean_weights - (0 if fleet.tail_rows is None else duals[fleet.tail_rows])
-        rate_worth = -duals[fleet.rate_rows]
+        duals = np.array(highs.getSolution().row_dual) / scenarios
+        weights = fleet.mean_weights / scenarios - (0 if fleet.tail_rows is None else duals[fleet.tail_rows])
+        rate_worth, paid = -duals[fleet.rate_rows], duals[master.blend_rows]
         worth = duals[fleet.balance_rows] * model.charge_efficiency - rate_worth
-        entering, found, possible = [], 0.0, 0.0
+        entering, least = [], np.empty(periods)
         for period, choice in enumerate(choices):
-            whole = weights * choice.whole_cost - worth[period] * choice.energy_mwh[:, None]
-            cut = weights * choice.cut_cost - worth[period] * choice.quota_mwh
-            paid = duals[master.blend_rows[period]]
-            table = choice.table(whole, cut) - paid
-            best_price = table.argmin(axis=1)
-            gains = table[np.arange(len(table)), best_price]
-            for energy in np.argsort(gains)[:BIDS_PER_ROUND]:
-                if gains[energy] < -1e-7:
+            table = choice.reduced_costs(weights, worth[period])
+            best_price, costs = table.argmin(axis=1), table.min(axis=1)
+            for energy in np.argsort(costs)[:BIDS_PER_ROUND]:
+                if costs[energy] < paid[period] - 1e-8:
                     entering.append((period, choice.energy_mwh[energy], choice.price[best_price[energy]]))
-            found += gains.min()
-            possible += gains.min() if choice.is_complete else _alone(model, period, weights, worth) - paid
-        bound = max(bound, highs.getObjectiveValue() + possible)
-        if not entering or -found < tolerance:
+            least[period] = costs.min()
+        objective = highs.getObjectiveValue() / scenarios
+        if not entering or (paid - least).sum() < CLOSE_ENOUGH * dearest_day:
             break
         master.add(entering)
 
+    for period, choice in enumerate(choices):
+        if not choice.is_complete:
+            least[period] = _alone(model, period, weights, worth)
+    bound = objective + float((least - paid).sum())
     shares = values[master.first_bid :]
     blends = np.column_stack([master.bids[: len(shares)], shares])[shares > 1e-7]
-    per_weight = 1 / np.maximum(weights, 1e-9)
-    most = 2 * model.price_scale
     return Relaxation(
-        lower_bound=bound / scenarios,
-        blends=[blends[blends[:, 0] == period, 1:] for period in range(periods)],
-        weights=weights / scenarios,
-        purchase_worth=np.clip(worth * per_weight, -most, most),
-        rate_worth=np.clip(rate_worth * per_weight, 0, most),
+        lower_bound=bound,
+        is_infeasible=bool(bound > 2 * dearest_day + 1e-6),
         breach_mwh=values[fleet.breach],
-        # No plan that keeps the limits could cost this much.
-        is_infeasible=bool(bound / scenarios > 2 * model.price_scale * model.rate_mwh.sum() + 1e-6),
+        blends=[blends[blends[:, 0] == period, 1:] for period in range(periods)],
+        weights=weights,
+        purchase_worth=worth,
+        rate_worth=rate_worth,
+        choices=choices,
+        least_bid_cost=least,
     )
 
 

@@ -1,10 +1,10 @@
-"""The default solver: rounds the relaxation's blends to bids, descends from there, and makes the result exact.
+"""The default solver: rounds the relaxation's blends, descends from there, and makes the result exact.
 
-It repeats that from other roundings and from disturbed copies of the best bids, on grids of varying step.
+It tries again from other roundings and from disturbed copies of the best bids, on grids of varying step.
+Branch and bound finishes small problems, and those that are still far from the bound.
 """
 
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
@@ -12,21 +12,26 @@ from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.bidding.budget import Budget
 from fleetvpp.optimizers.bidding.descent import Descent
 from fleetvpp.optimizers.bidding.feasibility import corridor_mwh
-from fleetvpp.optimizers.bidding.lattice import Lattice
 from fleetvpp.optimizers.bidding.model import Model, Plan
 from fleetvpp.optimizers.bidding.polish import polish
 from fleetvpp.optimizers.bidding.relaxation import Relaxation
+from fleetvpp.optimizers.bidding.shortlist import branch
 
 # States times moves of one period and scenario.
 GRID_CELLS = 12_000
 MOST_UNITS = 64
 MOST_SWEEPS = 4
-TRIES_PER_GRID = 4
-CLOSE_ENOUGH = 1e-6
-
-
-def _usual_tries(model: Model) -> float:
-    return float(np.clip(4500 / (model.shape[0] * (model.shape[1] + 3)), 6, 40))
+TRIES_PER_GRID = 2
+# Tries times periods and scenarios, and the fewest and most tries.
+USUAL_WORK = 1400
+USUAL_TRIES = (3, 8)
+CLOSED_GAP = 1e-7
+WIDE_GAP = 3e-3
+# Periods times scenarios up to which branching is worth its time, and how many choices it gets.
+BRANCHED_CELLS = 150
+BRANCHED_CELLS_IF_WIDE = 1500
+BRANCHED_WORK = 8000
+BRANCHED_CHOICES = (60, 400)
 
 
 def _unit_mwh(model: Model) -> float:
@@ -42,6 +47,15 @@ class _Search:
         self.model, self.relaxation, self.random = model, relaxation, np.random.default_rng(seed)
         self.best: Plan | None = None
         self.objective = np.inf
+
+    @property
+    def gap(self) -> float:
+        """Against the worth of the purchases, since sales can bring the objective near zero."""
+        if not self.best:
+            return np.inf
+        bought = self.model.cleared(self.best)[0] + self.best.adjustment_mwh + self.best.balancing_mwh
+        turnover = bought.sum(axis=0).mean() * np.abs(self.model.day_ahead.price).mean()
+        return float(self.objective - self.relaxation.lower_bound) / max(turnover, abs(self.objective), 1e-9)
 
     def offer(self, rough: Plan) -> None:
         if plan := polish(self.model, rough):
@@ -77,8 +91,7 @@ class _Search:
         rate, finest = self.model.rate_mwh.max() or 1.0, _unit_mwh(self.model)
         while True:
             unit_mwh = rate / np.ceil(rate / finest * self.random.uniform(0.75, 1.1))
-            descent = Descent(Lattice(self.model, self.relaxation, unit_mwh))
-            descent.guide = self.relaxation.weights
+            descent = Descent(self.model, self.relaxation, unit_mwh)
             for _ in range(TRIES_PER_GRID):
                 yield descent
 
@@ -100,16 +113,26 @@ class _Search:
         self.offer(descent.plan())
 
 
-def search(model: Model, relaxation: Relaxation, budget: Budget, seed: int) -> Plan | None:
-    state = _Search(model, relaxation, seed)
-    for number, descent in zip(count(), state.grids()):
+def search(model: Model, relaxation: Relaxation, budget: Budget, seed: int) -> tuple[Plan | None, float]:
+    """The best plan found, and a lower bound."""
+    state, (periods, scenarios) = _Search(model, relaxation, seed), model.shape
+    tries = float(np.clip(USUAL_WORK / (periods * (scenarios + 3)), *USUAL_TRIES))
+    for number, descent in enumerate(state.grids()):
         state.attempt(descent, number)
         if not state.best:
             # With every purchase on its last step, any amounts will do.
             widest = [curves.depth_mwh for curves in model.later_markets]
             for energy in (model.day_ahead.depth_mwh.min(axis=1), model.most_bid_mwh):
-                state.offer(Plan(energy, model.top_price, *widest, model.most_sold_mwh))
-        is_proven = state.objective - relaxation.lower_bound <= CLOSE_ENOUGH * abs(relaxation.lower_bound)
-        if is_proven or not budget.allows(number + 1, _usual_tries(model)):
+                state.offer(Plan(energy, model.top_price, widest[0], widest[1], model.most_sold_mwh))
+        if state.gap < CLOSED_GAP or not budget.allows(number + 1, tries):
             break
-    return state.best
+
+    cells, bound = periods * scenarios, relaxation.lower_bound
+    most_cells = budget.effort * (BRANCHED_CELLS_IF_WIDE if state.gap > WIDE_GAP else BRANCHED_CELLS)
+    if state.best and state.gap >= CLOSED_GAP and cells <= most_cells and budget.has_time():
+        choices = round(budget.effort * np.clip(BRANCHED_WORK / cells, *BRANCHED_CHOICES))
+        rough, branched_bound = branch(model, relaxation, state.best, choices, budget)
+        bound = max(bound, branched_bound)
+        if rough:
+            state.offer(rough)
+    return state.best, bound

@@ -47,7 +47,7 @@ def solve(
 
     plan = None
     if solver == "descent":
-        plan = search.search(model, relaxed, budget, seed)
+        plan, bound = search.search(model, relaxed, budget, seed)
     elif solver == "ga":
         plan = genetic.evolve(model, budget, seed)
     elif solver == "milp-ga":

@@ -1,0 +1,212 @@
+"""The `bid`, `bid-problem` and `bid-curves` commands."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from fleetvpp.tables.errors import InputError
+
+if TYPE_CHECKING:
+    from fleetvpp.optimizers.bidding import Answer
+    from fleetvpp.tables.omie_offers import Offers
+
+
+def _finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter("it must be a finite number")
+    return value
+
+
+Steps = Annotated[int, typer.Option(min=1, max=10_000, help="The most steps of a curve made from offers.")]
+AsOffered = Annotated[
+    bool, typer.Option("--as-offered", help="Start curves where all offers cross, not where they cleared.")
+]
+
+
+@contextmanager
+def _progress(what: str) -> Iterator[Callable[[float], None]]:
+    """Not `progress.counting`, whose imports take a third as long as a usual solve."""
+    print(f"{what}.", file=sys.stderr)
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    with Progress(BarColumn(), TimeElapsedColumn(), console=Console(stderr=True), transient=True) as progress:
+        task = progress.add_task(what, total=None)
+        yield lambda share: progress.update(task, total=1, completed=min(share, 0.99))
+
+
+def bid(
+    source: Annotated[Path, typer.Argument(metavar="PROBLEM", help="The fleet and each scenario's curves.")],
+    out: Annotated[Path, typer.Option(metavar="BIDS", help="The JSON file to write.")],
+    solver: Annotated[
+        Literal["descent", "milp", "ga", "milp-ga"],
+        typer.Option(help="Ours, the paper's MILP, its GA, or its GA started from the MILP."),
+    ] = "descent",
+    self_schedule: Annotated[bool, typer.Option("--self-schedule", help="Bid energy with no price.")] = False,
+    beta: Annotated[
+        float | None,
+        typer.Option(min=0, max=1, callback=_finite, help="The weight of the CVaR, in place of the file's."),
+    ] = None,
+    effort: Annotated[
+        float, typer.Option(min=0, max=1000, callback=_finite, help="Scales the solver's work.")
+    ] = 1.0,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(min=0, metavar="SECONDS", callback=_finite, help="Stop searching after this long."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0)] = 1,
+) -> None:
+    """Choose day-ahead price and energy bids, for a fleet that may move the price."""
+    from fleetvpp.deploy import bid_files
+    from fleetvpp.optimizers.bidding import Infeasible, NoBidsFound, Problem, solve
+
+    problem = bid_files.read_document(source, Problem)
+    bid_files.check_destination(out, [source])
+    if beta is not None:
+        problem.risk.beta = beta
+    try:
+        with _progress(
+            f"Bidding for {problem.periods} periods in {len(problem.scenarios)} scenarios"
+        ) as show:
+            answer = solve(
+                problem,
+                solver=solver,
+                self_schedule=self_schedule,
+                seed=seed,
+                effort=effort,
+                time_limit_s=time_limit,
+                on_progress=show,
+            )
+    except Infeasible as error:
+        raise InputError(f"{source}: {error}") from None
+    except NoBidsFound as error:
+        advice = "raise --effort or --time-limit" + ("" if solver == "descent" else ", or leave out --solver")
+        print(f"fleetvpp: {source}: {error}; {advice}", file=sys.stderr)
+        raise typer.Exit(1) from None
+    bid_files.write_bids(out, problem, answer, solver)
+    if answer.stopped_by_clock:
+        print("The time limit ended the search, so another run may give other bids.", file=sys.stderr)
+    print(*_answer_lines(answer, problem.risk.alpha), f"The bids are in {out}.", sep="\n")
+
+
+def _answer_lines(answer: "Answer", alpha: float) -> Iterator[str]:
+    amounts = [bid.energy_mwh for bid in answer.bids if bid.energy_mwh]
+    yield f"Bid for {sum(amounts):,.3f} MWh in {len(amounts)} of {len(answer.bids)} periods."
+    yield (
+        f"Expected cost {answer.expected_cost:,.2f};"
+        f" in the dearest {100 * (1 - alpha):.3g} % of outcomes (CVaR), {answer.cvar:,.2f}."
+    )
+    yield f"Objective {answer.objective:,.2f}; no bids can do better than {answer.lower_bound:,.2f}."
+
+
+def _read_offers(files: list[Path], price_zone: str | None) -> list["Offers"]:
+    from fleetvpp.deploy.bid_history import read_all_offers
+    from fleetvpp.tables.omie_offers import AREAS
+
+    if (area := (price_zone or AREAS[0]).upper()) not in AREAS:
+        raise InputError(f"--price-zone: OMIE's offers are for {' or '.join(AREAS)}, not {price_zone!r}")
+    with _progress(f"Reading {len(files):,} offer file{'s' * (len(files) > 1)}") as show:
+        return read_all_offers(files, area, show)
+
+
+def bid_problem(
+    fleet: Annotated[Path, typer.Argument(metavar="FLEET", help="The fleet's usual day, in TOML or JSON.")],
+    out: Annotated[Path, typer.Option(metavar="PROBLEM", help="The JSON file to write.")],
+    prices: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Past day-ahead prices, for a small fleet.")
+    ] = None,
+    offers: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="PATH", help="An OMIE offer file or a folder of them, for a large fleet."),
+    ] = None,
+    adjustment_prices: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Past intraday prices.")
+    ] = None,
+    balancing_prices: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Past balancing prices.")
+    ] = None,
+    day: Annotated[
+        datetime | None,
+        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="By default the day after the history."),
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, max=3660, help="How many past days become scenarios.")] = 30,
+    same_kind: Annotated[
+        bool, typer.Option("--same-kind", help="Only weekdays for a weekday, and weekends for a weekend.")
+    ] = False,
+    period_minutes: Annotated[
+        Literal["15", "60"] | None, typer.Option(help="By default that of the latest history.")
+    ] = None,
+    timezone: Annotated[str | None, typer.Option(metavar="ZONE", help="The market's, for prices.")] = None,
+    price_zone: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A bidding zone, such as ES.")
+    ] = None,
+    steps: Steps = 8,
+    as_offered: AsOffered = False,
+) -> None:
+    """Make a PROBLEM for `bid`, with past market days as its scenarios."""
+    from fleetvpp.cli.options import checked_zone
+    from fleetvpp.deploy import bid_files, bid_history
+
+    if bool(prices) == bool(offers):
+        raise InputError("give either --prices or --offers")
+    if day and not 1970 <= day.year < 2200:
+        raise InputError("--day: the year must be between 1970 and 2199")
+    usual = bid_files.read_document(fleet, bid_history.UsualDay)
+    files = bid_history.offer_files(offers or [])
+    later_files = {"adjustment": adjustment_prices, "balancing": balancing_prices}
+    bid_files.check_destination(out, filter(None, [fleet, prices, *files, *later_files.values()]))
+    if prices:
+        history = bid_history.price_history(prices, checked_zone(timezone), price_zone)
+    elif timezone not in (None, "Europe/Madrid"):
+        raise InputError("--timezone: OMIE's offers are always in Europe/Madrid")
+    else:
+        place = ", ".join(map(str, offers or []))
+        history = bid_history.offer_history(place, _read_offers(files, price_zone), steps, as_offered)
+    later = {
+        market: bid_history.price_history(path, history.zone.key, price_zone)
+        for market, path in later_files.items()
+        if path
+    }
+    target, past = bid_history.past_days(
+        [history, *later.values()], day.date() if day else None, days, same_kind
+    )
+    minutes = int(period_minutes or history.minutes)
+    problem = bid_history.build_problem(usual, history, later, target, past, minutes)
+    bid_files.write_problem(out, problem)
+    print(f"{target} has {problem.periods} periods of {minutes} minutes in {history.zone}.")
+    print(f"Scenarios: {len(past)}, from {past[0]} to {past[-1]}. The problem is in {out}.")
+
+
+def bid_curves(
+    offers: Annotated[list[Path], typer.Argument(help="OMIE offer files, or folders of them.")],
+    up_to_mw: Annotated[
+        float, typer.Option(min=0.001, callback=_finite, metavar="MW", help="The most that the fleet draws.")
+    ] = 1000.0,
+    price_zone: Annotated[str | None, typer.Option(metavar="NAME", help="ES, the default, or PT.")] = None,
+    steps: Steps = 8,
+    as_offered: AsOffered = False,
+) -> None:
+    """Print the price-quota curve of each period in OMIE's offer files, as JSON."""
+    from fleetvpp.deploy.bid_history import offer_files
+    from fleetvpp.optimizers.bidding.quota_curves import Auction, quota_curve
+    from fleetvpp.tables.omie_offers import MARKET_ZONE
+
+    curves = [
+        {
+            "start": period.start.astimezone(MARKET_ZONE).isoformat(),
+            "minutes": period.minutes,
+            "curve": quota_curve(Auction(*period.sides), up_to_mw, period.minutes / 60, steps, as_offered),
+        }
+        for period in _read_offers(offer_files(offers), price_zone)
+    ]
+    print("[\n" + ",\n".join(f"  {json.dumps(curve)}" for curve in curves) + "\n]")
