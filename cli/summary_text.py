@@ -5,6 +5,7 @@ from datetime import datetime
 from itertools import chain
 from typing import Any
 
+from fleetvpp.agents.community.run_results import community_lines
 from fleetvpp.cli.markets_text import market_lines
 
 Summary = dict[str, Any]
@@ -22,6 +23,7 @@ def summary_lines(summary: Summary) -> Iterator[str]:
         ("Vehicles", _vehicles(summary)),
         ("Grid", _grid(summary)),
         ("Market", chain(_market(summary), market_lines(summary))),
+        ("Community", community_lines(summary)),
         ("Attention", _attention(summary)),
         ("Assumptions", iter(summary["assumptions"])),
     ):

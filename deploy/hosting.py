@@ -16,7 +16,7 @@ from fleetvpp.agents.runtime.parents import parents_of
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.deploy.changed_setup import close_journal
-from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
+from fleetvpp.protocol.scenario import CLOCK, RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
 
@@ -64,6 +64,18 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
 
             is_live = scenario.gateway_of(name) in scenario.gateway
             return (ForecastingLiveSite if is_live else ForecastingSite)(name, scenario)
+        case "community":
+            from fleetvpp.agents.community.operator import CommunityOperator
+
+            return CommunityOperator(setup)
+        case "member":
+            from fleetvpp.simulator.community import SimulatedMember
+
+            return SimulatedMember(name, setup)
+        case _ if name in scenario.rental_companies:
+            from fleetvpp.agents.community.rental_site import RentalSite
+
+            return RentalSite(name, setup)
         case _ if scenario.gateway_of(name) in scenario.gateway:
             from fleetvpp.agents.sbvpp.live_site import LiveSite
 
@@ -99,7 +111,7 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
 
     def settings(participant: str) -> HostSettings:
         # On simulated time outsiders are heard only where they cannot upset the order of the rounds.
-        outsiders = OUTSIDERS if live or participant in (SIMULATOR, CLOCK) else ()
+        outsiders = scenario.outsiders if live or participant in (SIMULATOR, CLOCK) else ()
         peers = [*scenario.roles, *outsiders, *([] if live else [CLOCK])]
         return HostSettings(
             setup.plant,

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import AfterValidator, Field, model_validator
 
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section, Time, TimeOfDay
+from fleetvpp.protocol.community_section import CommunityConfig
 from fleetvpp.protocol.depot import Plug
 from fleetvpp.protocol.files import ActivationFile, FileReading, PriceFile
 from fleetvpp.protocol.gateway import GatewayConfig
@@ -206,6 +207,7 @@ class Scenario(Section):
     rvpp: dict[Name, RvppConfig] = {}
     sbvpp: dict[Name, SbvppConfig] = {}
     gateway: dict[Name, GatewayConfig] = {}
+    community: CommunityConfig | None = None
     aggregator: AggregatorConfig = AggregatorConfig()
     market: MarketConfig = MarketConfig()
     simulator: SimulatorConfig = SimulatorConfig()
@@ -252,12 +254,23 @@ class Scenario(Section):
             EVPP: "evpp",
             AGGREGATOR: "aggregator",
             **dict.fromkeys(self.sbvpp, "sbvpp"),
+            **(self.community.roles(self) if self.community else {}),
             RECORDER: "recorder",
         }
 
     @property
     def market_companies(self) -> list[str]:
-        return [name for name, company in self.sbvpp.items() if company.depot is None]
+        rentals = self.rental_companies
+        return [name for name, company in self.sbvpp.items() if company.depot is None and name not in rentals]
+
+    @property
+    def rental_companies(self) -> list[str]:
+        """Those that follow the community's plan."""
+        return [name for name in self.sbvpp if self.community and name in self.community.members]
+
+    @property
+    def outsiders(self) -> tuple[str, ...]:
+        return (*OUTSIDERS, *(self.community.external if self.community else ()))
 
     @property
     def market_party(self) -> str:
@@ -315,6 +328,7 @@ def _faults(scenario: Scenario) -> Iterator[str]:
     levels = ("dvpp", "rvpp", "sbvpp", "gateway")
     names = [(f"{level}.{n}", n) for level in levels for n in getattr(scenario, level)]
     names += [(key, name) for key, (name, _) in feeders.items()]
+    names += scenario.community.names(scenario) if scenario.community else []
     yield from (f"{key}: the name {name!r} is reserved" for key, name in names if name in RESERVED_NAMES)
     yield from _repeats(names)
     yield from _repeats([(f"{key}.plugs", p.plug_id) for key, (_, f) in feeders.items() for p in f.plugs])
@@ -334,13 +348,14 @@ def _faults(scenario: Scenario) -> Iterator[str]:
         if scenario.rvpp_of(vehicle.vehicle_id) is None:
             yield f"simulator.private_evs[{number}].vehicle_id: no retailer has a contract for it"
     for number, incident in enumerate(scenario.simulator.incidents, 1):
-        if incident.company not in scenario.sbvpp or incident.company in scenario.market_companies:
+        if incident.company not in scenario.sbvpp or scenario.sbvpp[incident.company].depot is None:
             yield f"simulator.incidents[{number}].company: {incident.company!r} is no company with a depot"
     for key in ("restrictions", "private_evs"):
         for number, event in enumerate(getattr(scenario.simulator, key), 1):
             if event.end <= max(event.start, event.announced):
                 yield f"simulator.{key}[{number}].end: it must be after start and announced"
     yield from _live_faults(scenario)
+    yield from scenario.community.faults(scenario) if scenario.community else ()
     yield from market_faults(scenario)
 
 

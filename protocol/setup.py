@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import Field
 
 from fleetvpp.protocol.base import Model, Name, Time
+from fleetvpp.protocol.community import Community
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.messages.devices import Session
 from fleetvpp.protocol.messages.outside import DayAheadPrices, OutsideEvent, ReserveCall
@@ -22,6 +23,7 @@ class Setup(Model):
     session_logs: dict[Name, list[Session]] = {}
     given_prices: list[DayAheadPrices] = Field(default=[], description="From the scenario's file of prices.")
     given_calls: list[ReserveCall] | None = Field(default=None, description="From its file of activations.")
+    community_days: list[Community] = Field(default=[], description="From the start on, or one for all days.")
     recorded_events: list[OutsideEvent] | None = Field(
         default=None, description="Played in place of the scenario's own events, in a replay."
     )

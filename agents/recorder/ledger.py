@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
+from fleetvpp.agents.community.run_results import CommunityLedger
 from fleetvpp.agents.recorder.markets import MarketRecords
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.chargers import Bookings
@@ -62,6 +63,7 @@ class Ledger:
         self.records: list[tuple[Header, Record]] = []
         self.route_changes: dict[str, list[DepotChanges]] = defaultdict(list)  # by company
         self.set_aside = 0
+        self.community = CommunityLedger(self.scenario)
         self._market_companies = set(self.scenario.market_companies)
         self.span: range | None = None  # Set by a study, which has no turns to tell it from.
         self._began: datetime | None = None
@@ -109,6 +111,7 @@ class Ledger:
     def take(self, entry: TurnRecord | Message[Any]) -> None:
         if isinstance(entry, Message):
             self._take_message(entry)
+            self.community.take(entry)
             self.markets.take(entry)
             return
         self.pids[entry.agent] = entry.pid

@@ -60,6 +60,7 @@ def write_results(run: Path, ledger: Ledger) -> dict[str, Any]:
         rows.shortfalls(short_kwh),
     )
     write_table(run / "records.csv", ("time", "agent", "entity", "id", "planned", "actual"), rows.records())
+    ledger.community.write(run)
     summary = summarise(ledger, short_kwh)
     (run / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     return summary

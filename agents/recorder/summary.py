@@ -75,6 +75,7 @@ def summarise(ledger: Ledger, short_kwh: Mapping[Key, float]) -> dict[str, Any]:
             for restriction in ledger.restrictions.values()
             if restriction.start < end and restriction.end > start
         ],
+        **ledger.community.summary(),
         "prioritiser_runs": dict(ledger.prioritisations),
         "set_aside": ledger.set_aside,
         "decision_seconds": {"mean": round(sum(seconds) / len(seconds), 6), "max": max(seconds)},
