@@ -61,14 +61,15 @@ class Clock(Role[ClockState]):
         state.timers.pop(agent, None)
         if message.payload.wake_at:
             state.timers[agent] = message.payload.wake_at
-        if state.round == state.polled_round and message.payload.sent and state.allowed_until:
-            # The simulator has heard an operator, and acts a second later, even in a pause.
-            state.allowed_until = max(state.allowed_until, state.time + SECOND)
+            is_poll = state.round == state.polled_round
+            if is_poll and state.allowed_until and message.payload.wake_at <= state.time + SECOND:
+                # The simulator plays an operator's action a second after it came, even in a pause.
+                state.allowed_until = max(state.allowed_until, message.payload.wake_at)
 
     def _take_pace(self, message: Message[ClockPace]) -> None:
         state, pace = self.state, message.payload
         state.pace, state.allowed_at = pace, self.now
-        free_until = max(state.time + SECOND, pace.start or state.time)
+        free_until = max(state.time, pace.start or state.time)
         state.allowed_until = free_until if pace.paused or pace.speed else None
 
     def after_mail(self) -> None:

@@ -61,3 +61,10 @@ def test_a_long_stall_is_not_followed_by_a_rush():
     plant.pace(speed=60)
     plant.wall += timedelta(seconds=100)
     assert plant.wait(1) == 2
+
+
+def test_a_pause_lets_through_what_the_simulator_has_to_do_in_the_next_second():
+    plant = Ticking()
+    plant.pace(paused=True)
+    plant.timer = at(0) + timedelta(seconds=1)
+    assert plant.wait(100) == 1 / 60
