@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 import typer
 
 from fleetvpp.cli import container, file_options, logs
+from fleetvpp.cli.bidding import bid, bid_curves, bid_problem
 from fleetvpp.cli.charging import charger
 from fleetvpp.cli.community import community
 from fleetvpp.cli.deploying import deploy, status
@@ -165,6 +166,9 @@ app.add_typer(container.app, name="container", hidden=True)
 app.command()(plan)
 app.command()(dispatch)
 app.command()(simulate)
+app.command()(bid)
+app.command()(bid_problem)
+app.command()(bid_curves)
 app.command()(reserve)
 app.command()(inspect)
 app.command()(report)
