@@ -1,11 +1,13 @@
 """Plays a scenario's roles against each other without hosts or files, for tests that need many runs."""
 
+import re
 import shutil
 from types import SimpleNamespace
 
 from fleetvpp.agents.recorder.ledger import Ledger
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.envelope import decode
@@ -15,16 +17,23 @@ from support import ROOT, changed
 MARKETS = ROOT / "examples" / "markets"
 
 
-def copy_markets(folder, *changes, more=""):
+def copy_markets(folder, *changes, without=(), more=""):
+    """`without` names the sections to leave out, with those below them."""
     shutil.copytree(MARKETS, folder, dirs_exist_ok=True)
     path = folder / "scenario.toml"
-    path.write_text(changed(path.read_text(), changes) + more)
+    text = path.read_text()
+    for section in without:
+        text = re.sub(rf"^\[{section}[].].*?(\n\n|\Z)", "", text, flags=re.MULTILINE | re.DOTALL)
+    path.write_text(changed(text, changes) + more)
     return path
 
 
-def play(setup, folder, lost=lambda message: False, restart_every=None):
-    """Mail comes before timers, as in rounds. A restart takes a role's state through JSON."""
-    setup = load_setup(setup) if not hasattr(setup, "scenario") else setup
+def play(path, lost=lambda message: False, react=lambda message: None, restart_every=None):
+    """Mail comes before timers, as in rounds. A restart takes a role's state through JSON.
+
+    `react` may answer a message with an operator's action. The results are written beside the scenario.
+    """
+    setup, folder = load_setup(path), path.parent
     scenario, ledger, messages, mail = setup.scenario, Ledger(setup), [], []
     roles = {name: make_role(name, setup, folder) for name in scenario.roles if name != "recorder"}
     now, turns = scenario.first_bid_at, 0
@@ -43,6 +52,8 @@ def play(setup, folder, lost=lambda message: False, restart_every=None):
                 messages.append(message)
                 ledger.take(message)
                 mail += [message] * (out.destination in roles)
+                if action := react(message):
+                    mail.append(decode(envelop("operator", now, Outgoing("simulator", action), "action", 1)))
         if restart_every and (turns := turns + 1) % restart_every == 0:
             role.state = type(role.state).model_validate_json(role.state.model_dump_json())
     ledger.span = range(quarter_of(scenario.starts_at), quarter_of(scenario.ends_at))

@@ -174,10 +174,20 @@ class LaterMarkets:
         least_kwh = np.minimum(most_kwh, np.maximum(due_kwh, plugged["min_power_kw"] * span_h)) * runs
         limits_kw = self._limit_kw(range(self._state.quarter, self._state.quarter + 1))[:, 0]
         least_kw, most_kw = (
-            float(np.minimum(np.bincount(plugged["site"], kwh, len(limits_kw)) / QUARTER_H, limits_kw).sum())
+            np.minimum(np.bincount(plugged["site"], kwh, len(limits_kw)) / QUARTER_H, limits_kw)
             for kwh in (least_kwh, most_kwh)
         )
-        return least_kw, most_kw
+        for site, owner in enumerate(self._scenario.market_companies):
+            forecast = self._state.outlook.forecasts.get(owner, FlexibilityForecast(points=[]))
+            if not any(point.most_backlog_kwh for point in forecast.points):
+                least_kw[site] = most_kw[site]  # Its cars do not wait.
+            if self._scenario.sbvpp[owner].departures == "learned":
+                # A guess errs on the high side, so nothing is bought for it beyond the usual load.
+                usual = (
+                    p.on_arrival_kwh for p in forecast.points if quarter_of(p.time) == self._state.quarter
+                )
+                least_kw[site] = min(least_kw[site], sum(usual) / QUARTER_H)
+        return float(least_kw.sum()), float(most_kw.sum())
 
     def _ask_to_discharge(self, sellers: list[str]) -> bool:
         state = self._state

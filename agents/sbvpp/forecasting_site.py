@@ -21,10 +21,11 @@ class ForecastingSite(MarketSite):
 
     def _send_forecast(self) -> None:
         super()._send_forecast()
-        memory, discharge = self.state.memory, self._config.discharge
-        self.send(
-            AGGREGATOR, memory.expected_flexibility(self.now, self._history_from, self._zone, discharge)
+        config, guesses = self._config, self._config.departures == "learned" or isinstance(self, LiveSite)
+        forecast = self.state.memory.expected_flexibility(
+            self.now, self._history_from, self._zone, config, guesses
         )
+        self.send(AGGREGATOR, forecast)
         self.wake_by(self.now + FORECAST_EVERY)
 
     def wake(self) -> None:

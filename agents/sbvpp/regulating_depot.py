@@ -185,7 +185,7 @@ class RegulatingDepot(DepotSite):
                     vehicle_id=vehicle_id, time=time, battery_kwh=level_kwh
                 )
                 self.keep(
-                    "vehicle", vehicle_id, {"battery_kwh": battery.entry_kwh}, {"battery_kwh": level_kwh}
+                    "regulation", vehicle_id, {"battery_kwh": battery.entry_kwh}, {"battery_kwh": level_kwh}
                 )
                 self._replan_soon()
         state.stints = [stint for stint in state.stints if stint.end > self.now - HOUR]
