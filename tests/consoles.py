@@ -42,7 +42,7 @@ class Api:
 
     def until(self, condition):
         """Asks a few times a second, which leaves the processor to the plant."""
-        return wait_until(lambda: condition() or threading.Event().wait(0.2))
+        return wait_until(lambda: condition() or threading.Event().wait(0.2), 90)
 
 
 def api_of(run):

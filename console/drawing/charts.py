@@ -46,7 +46,7 @@ class Row(NamedTuple):
 def _figure(title: str, legend: Iterable[tuple[str, str]], kind: str, height: int, *marks: Content) -> Html:
     keys = (tag("li", tag(f"i.key.{look}"), label) for label, look in legend)
     drawing = tag(
-        "svg", marks, width="100%", height=height, role="group" if kind == "rows" else "img", aria_label=title
+        "svg", marks, width="100%", height=height, role="img" if kind == "values" else "group", aria_label=title
     )
     return tag("figure", tag("ul.legend", keys), tag(f"div.plot.{kind}", drawing))
 
@@ -171,7 +171,8 @@ def timeline(
     marks.append(axis.mark(now, "now", height))
     used = {bar.kind for row in rows for bar in row.bars}
     legend = [(kind, f"{colour}.area") for kind, colour in kinds.items() if kind in used]
-    return _figure(title, legend, "rows", height + 40, marks)
+    kind = "rows.short-labels" if all(len(row.label) <= LONGEST_LABEL // 2 + 1 for row in rows) else "rows"
+    return _figure(title, legend, kind, height + 40, marks)
 
 
 def _bar(axis: Axis, bar: Bar, top: int, colour: Colour, is_ahead: bool) -> Html:

@@ -51,7 +51,7 @@ def depot_page(moment: Moment, name: str | None, day: date | None, by: Resource,
         ),
         card("Unserved routes", table(("Route", "Why"), unserved)) if unserved else None,
         card(
-            f"Routes and charging at {name}",
+            "Routes and charging",
             timeline(
                 f"The day of {name}'s {by}",
                 parts.day_axis(moment, depot.day),
