@@ -120,6 +120,7 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
             live,
             parents=parents_of(participant, scenario),
             setup_digest=setup_digest(setup, participant),
+            outsiders=scenario.outsiders,
         )
 
     if live:
