@@ -6,11 +6,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from fleetvpp.cli.reporting import Draw
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -65,6 +67,7 @@ def bid(
         typer.Option(min=0, metavar="SECONDS", callback=_finite, help="Stop searching after this long."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0)] = 1,
+    draw: Draw = None,
 ) -> None:
     """Choose day-ahead price and energy bids, for a fleet that may move the price."""
     from fleetvpp.deploy import bid_files
@@ -94,6 +97,10 @@ def bid(
         print(f"fleetvpp: {source}: {error}; {advice}", file=sys.stderr)
         raise typer.Exit(1) from None
     bid_files.write_bids(out, problem, answer, solver)
+    if draw:
+        from fleetvpp.console.drawing.answers import draw_bids
+
+        draw_bids(draw, problem, answer)
     if answer.stopped_by_clock:
         print("The time limit ended the search, so another run may give other bids.", file=sys.stderr)
     print(*_answer_lines(answer, problem.risk.alpha), f"The bids are in {out}.", sep="\n")
@@ -123,17 +130,18 @@ def bid_problem(
     fleet: Annotated[Path, typer.Argument(metavar="FLEET", help="The fleet's usual day, in TOML or JSON.")],
     out: Annotated[Path, typer.Option(metavar="PROBLEM", help="The JSON file to write.")],
     prices: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Past day-ahead prices, for a small fleet.")
+        list[Path] | None,
+        typer.Option(metavar="PATH", help="A file of past day-ahead prices or a folder of them."),
     ] = None,
     offers: Annotated[
         list[Path] | None,
-        typer.Option(metavar="PATH", help="An OMIE offer file or a folder of them, for a large fleet."),
+        typer.Option(metavar="PATH", help="An OMIE offer file or a folder of them, for a price-maker."),
     ] = None,
     adjustment_prices: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Past intraday prices.")
+        Path | None, typer.Option(metavar="PATH", help="Past intraday prices.")
     ] = None,
     balancing_prices: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Past balancing prices.")
+        Path | None, typer.Option(metavar="PATH", help="Past balancing prices.")
     ] = None,
     day: Annotated[
         datetime | None,
@@ -162,20 +170,19 @@ def bid_problem(
     if day and not 1970 <= day.year < 2200:
         raise InputError("--day: the year must be between 1970 and 2199")
     usual = bid_files.read_document(fleet, bid_history.UsualDay)
-    files = bid_history.offer_files(offers or [])
-    later_files = {"adjustment": adjustment_prices, "balancing": balancing_prices}
-    bid_files.check_destination(out, filter(None, [fleet, prices, *files, *later_files.values()]))
+    files = bid_history.files_in(prices or offers or [])
+    given = {"adjustment": adjustment_prices, "balancing": balancing_prices}
+    later_files = {market: bid_history.files_in([path]) for market, path in given.items() if path}
+    bid_files.check_destination(out, chain([fleet], files, *later_files.values()))
     if prices:
-        history = bid_history.price_history(prices, checked_zone(timezone), price_zone)
+        history = bid_history.price_history(files, checked_zone(timezone), price_zone)
     elif timezone not in (None, "Europe/Madrid"):
         raise InputError("--timezone: OMIE's offers are always in Europe/Madrid")
     else:
-        place = ", ".join(map(str, offers or []))
-        history = bid_history.offer_history(place, _read_offers(files, price_zone), steps, as_offered)
+        history = bid_history.offer_history(files, _read_offers(files, price_zone), steps, as_offered)
     later = {
-        market: bid_history.price_history(path, history.zone.key, price_zone)
-        for market, path in later_files.items()
-        if path
+        market: bid_history.price_history(own, history.zone.key, price_zone)
+        for market, own in later_files.items()
     }
     target, past = bid_history.past_days(
         [history, *later.values()], day.date() if day else None, days, same_kind
@@ -197,7 +204,7 @@ def bid_curves(
     as_offered: AsOffered = False,
 ) -> None:
     """Print the price-quota curve of each period in OMIE's offer files, as JSON."""
-    from fleetvpp.deploy.bid_history import offer_files
+    from fleetvpp.deploy.bid_history import files_in
     from fleetvpp.optimizers.bidding.quota_curves import Auction, quota_curve
     from fleetvpp.tables.omie_offers import MARKET_ZONE
 
@@ -207,6 +214,6 @@ def bid_curves(
             "minutes": period.minutes,
             "curve": quota_curve(Auction(*period.sides), up_to_mw, period.minutes / 60, steps, as_offered),
         }
-        for period in _read_offers(offer_files(offers), price_zone)
+        for period in _read_offers(files_in(offers), price_zone)
     ]
     print("[\n" + ",\n".join(f"  {json.dumps(curve)}" for curve in curves) + "\n]")

@@ -6,7 +6,7 @@ Days are matched by the local clock, so one with 23 or 25 hours may be the day t
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
@@ -18,7 +18,7 @@ from fleetvpp.deploy.bid_files import checked
 from fleetvpp.optimizers.arrays import Floats, Ints
 from fleetvpp.optimizers.bidding.problem import Curve, Price, Problem, Terms
 from fleetvpp.optimizers.bidding.quota_curves import Auction, quota_curve
-from fleetvpp.protocol.quarters import QUARTER
+from fleetvpp.protocol.quarters import QUARTER, quarter_of, quarter_start, quarters_of_day
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.omie_offers import MARKET_ZONE, Offers, read_offers
 from fleetvpp.tables.prices import read_prices
@@ -71,28 +71,38 @@ class History:
 
 
 def _quarters_of(day: date, zone: ZoneInfo) -> list[datetime]:
-    start, end = (datetime.combine(day + timedelta(days), time(), zone).astimezone(UTC) for days in (0, 1))
-    return [start + index * QUARTER for index in range((end - start) // QUARTER)]
+    return [quarter_start(quarter) for quarter in quarters_of_day(day, zone)]
 
 
-def price_history(path: Path, timezone: str | None, price_zone: str | None) -> History:
+def _place(files: Sequence[Path]) -> str:
+    return f"{files[0]} and {len(files) - 1:,} more" if len(files) > 1 else str(files[0])
+
+
+def price_history(files: Sequence[Path], timezone: str | None, price_zone: str | None) -> History:
     """For a fleet too small to move the price: each curve has one step."""
-    prices = read_prices(path, timezone, price_zone)
-    warn(path, prices.warnings)
-    if not (zone := timezone or prices.timezone) or (zone == "UTC" and not timezone):
-        log.warning("%s: market days are taken from midnight UTC; --timezone gives the market's own.", path)
-    first = prices.starts[0].replace(minute=0, second=0, microsecond=0)
-    means = prices.means(first, QUARTER, (prices.starts[-1] + prices.lengths[-1] - first) // QUARTER)
-    known = {first + index * QUARTER: price for index, price in enumerate(means) if price is not None}
+    known: dict[datetime, float] = {}
+    told: set[str] = set()
+    read = [read_prices(path, timezone, price_zone) for path in files]
+    for path, prices in zip(files, read, strict=True):
+        warn(path, [note for note in prices.warnings if note not in told])
+        told.update(prices.warnings)
+        first = quarter_start(quarter_of(prices.starts[0]))
+        count = (prices.starts[-1] + prices.lengths[-1] - first) // QUARTER
+        for index, price in enumerate(prices.means(first, QUARTER, count)):
+            if price is not None and known.setdefault(moment := first + index * QUARTER, price) != price:
+                raise InputError(f"{path}: its price for {moment.isoformat()} differs from another file's")
+    latest = max(read, key=lambda prices: prices.starts[-1])
+    if not timezone and latest.timezone in (None, "UTC"):
+        raise InputError(f"{_place(files)}: it does not show when the market's day begins; give --timezone")
 
     def curve(quarters: Sequence[datetime], most_mw: float) -> Curve:
         return [(most_mw * len(quarters) / 4, round(sum(known[q] for q in quarters) / len(quarters), 6))]
 
-    minutes = 15 if prices.lengths[-1] < timedelta(hours=1) else 60
-    return History(str(path), ZoneInfo(zone or "UTC"), minutes, set(known), curve)
+    minutes = 15 if latest.lengths[-1] < timedelta(hours=1) else 60
+    return History(_place(files), ZoneInfo(timezone or latest.timezone or "UTC"), minutes, set(known), curve)
 
 
-def offer_files(paths: Sequence[Path]) -> list[Path]:
+def files_in(paths: Sequence[Path]) -> list[Path]:
     """A folder stands for the files in it."""
     files = []
     for path in paths:
@@ -115,7 +125,7 @@ def read_all_offers(files: Sequence[Path], area: str, advance: Callable[[float],
     return [found[start][1] for start in sorted(found)]
 
 
-def offer_history(place: str, periods: list[Offers], steps: int, as_offered: bool) -> History:
+def offer_history(files: Sequence[Path], periods: list[Offers], steps: int, as_offered: bool) -> History:
     known = {offers.start + k * QUARTER: offers for offers in periods for k in range(offers.minutes // 15)}
 
     def curve(quarters: Sequence[datetime], most_mw: float) -> Curve:
@@ -124,7 +134,7 @@ def offer_history(place: str, periods: list[Offers], steps: int, as_offered: boo
         sides = (np.vstack(side) * [1, 1 / len(own)] for side in zip(*own, strict=True))
         return quota_curve(Auction(*sides), most_mw, len(quarters) / 4, steps, as_offered or len(own) > 1)
 
-    return History(place, MARKET_ZONE, periods[-1].minutes, set(known), curve)
+    return History(_place(files), MARKET_ZONE, periods[-1].minutes, set(known), curve)
 
 
 def past_days(

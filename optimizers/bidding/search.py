@@ -23,8 +23,8 @@ MOST_UNITS = 64
 MOST_SWEEPS = 4
 TRIES_PER_GRID = 2
 # Tries times periods and scenarios, and the fewest and most tries.
-USUAL_WORK = 1400
-USUAL_TRIES = (3, 8)
+USUAL_WORK = 1000
+USUAL_TRIES = (3, 6)
 CLOSED_GAP = 1e-7
 WIDE_GAP = 3e-3
 # Periods times scenarios up to which branching is worth its time, and how many choices it gets.
