@@ -107,6 +107,11 @@ class Socket:
         self.network.publish(topic, body)
 
 
+def _timer(host):
+    wake_at = host.agent.role.state.wake_at
+    return wake_at and max(wake_at, host.agent.timer_rests_until or wake_at)
+
+
 class Plant:
     def __init__(self, setup, run, seed=0, noise=0.0, now=None):
         self.setup, self.run, self.chance = setup, run, random.Random(seed)
@@ -124,6 +129,9 @@ class Plant:
             try:
                 for name in self.setup.scenario.roles:
                     self.start(name)
+                if self.setup.scenario.clock == "wall" and self.now == self.setup.scenario.first_bid_at:
+                    # The history must be in before the first bid, or the day has no baseline to follow.
+                    self.host("aggregator").agent.timer_rests_until = self.now + timedelta(minutes=1)
                 yield self
             finally:
                 for name in list(self.running):
@@ -187,15 +195,8 @@ class Plant:
     def _is_settled(self):
         hosts = {name: self.host(name) for name in self.running if name not in self.stalled}
         reached = {name: host for name, host in hosts.items() if self.network.reaches(name)}
-        return not any(
-            host.health().fault or (timer := host.agent.role.state.wake_at) and timer <= self.now
-            for host in hosts.values()
-        ) and not any(
-            host._courier.has_mail_for(peer)
-            for host in reached.values()
-            for peer in reached
-            if peer != host.name
-        )
+        has_work = any(h.health().fault or (_timer(h) and _timer(h) <= self.now) for h in hosts.values())
+        return not has_work and not any(h._courier.has_mail_for(p) for h in reached.values() for p in reached)
 
     async def live_until(self, end):
         while True:
@@ -205,7 +206,7 @@ class Plant:
             await self.until(self._is_settled)
             if self.now >= end:
                 return
-            timers = (self.host(name).agent.role.state.wake_at for name in self.running)
+            timers = (_timer(self.host(name)) for name in self.running)
             self.now = min([end, *(timer for timer in timers if timer and timer > self.now)])
 
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from pydantic import ValidationError
@@ -50,6 +50,9 @@ SET_ASIDE_PER_S = 1
 SET_ASIDE_BURST = 200
 # An outsider's message without a sequence number is known again by its id, among this many.
 REMEMBERED_IDS = 100
+# After a long absence an agent first reads the mail that waited, lest it bid or settle on what it knew then.
+LONG_ABSENCE = timedelta(minutes=1)
+CATCH_UP = timedelta(seconds=3)
 
 
 @dataclass
@@ -128,6 +131,8 @@ class DurableRole:
         self._owes_snapshot = self._is_replayed
         if self.began_without_state:
             self.links.epoch = 1 + secrets.randbelow(2**48)
+        elif self._is_replayed and (self.role.state.wake_at or now) < now - LONG_ABSENCE:
+            self.timer_rests_until = now + CATCH_UP
         if setup_digest and setup_digest != self._store.fact("setup"):
             if not self.began_without_state:
                 self.role.now = now
