@@ -40,6 +40,8 @@ from fleetvpp.simulator.script import outside_events
 from fleetvpp.simulator.vehicles import SimulatedVehicle, Visit
 
 PRIVATE = ""  # Stands for the company of the private EVs; no real name is empty.
+# A large fleet's history would not fit in one MQTT message.
+EVENTS_PER_NOTE = 20_000
 
 
 class SimulatorState(RoleState):
@@ -200,8 +202,8 @@ class Simulator(Role[SimulatorState]):
             self._move_vehicles(moment)
             played += self._play_script(moment + timedelta.resolution)
         state.played_until = self.now
-        if played:
-            self.note(OutsideEvents(events=played))
+        for first in range(0, len(played), EVENTS_PER_NOTE):
+            self.note(OutsideEvents(events=played[first : first + EVENTS_PER_NOTE]))
         if state.read_meters_at and state.read_meters_at <= self.now:
             state.read_meters_at = next_quarter_start(self.now)
             for chargers in state.chargers.values():

@@ -57,6 +57,7 @@ class OutsideCharges(Model):
             is_whole = slot.energy_kwh >= charge.request.energy_kwh - SHRUNK_KWH
             if (
                 is_whole
+                and slot.request.vehicle_id in job.energy_kwh  # A changed scenario may have removed it.
                 and job.earliest_start <= slot.start - _leg(job)
                 and slot.end + _leg(job) <= job.latest_end
             ):
