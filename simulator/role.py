@@ -33,6 +33,7 @@ from fleetvpp.protocol.scenario import AGGREGATOR, CONSOLE, EVPP, OPERATOR, SIMU
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator import actions
 from fleetvpp.simulator.chargers import Chargers
+from fleetvpp.simulator.community import rental_cars, rental_kwh
 from fleetvpp.simulator.curve_market import CurveMarket
 from fleetvpp.simulator.market import Market
 from fleetvpp.simulator.regulation_market import RegulationMarket
@@ -89,7 +90,7 @@ def _first_state(setup: Setup) -> SimulatorState:
     return SimulatorState(
         wake_at=scenario.first_bid_at,
         chargers={owner: Chargers() for owner in (*scenario.sbvpp, *scenario.dvpp)},
-        vehicles=vehicles | {PRIVATE: {}},
+        vehicles=vehicles | rental_cars(setup) | {PRIVATE: {}},
         changes={company: Changes() for company in setup.depots},
     )
 
@@ -102,7 +103,7 @@ class Simulator(Role[SimulatorState]):
         self._script: Iterator[OutsideEvent] | None = None
         self._next_event: OutsideEvent | None = None
         self.on(EndDeviceControls, [*scenario.sbvpp, *scenario.dvpp], self._take_controls)
-        self.on(DepotPlan, setup.depots, self._take_plan)
+        self.on(DepotPlan, [*setup.depots, *scenario.rental_companies], self._take_plan)
         self.on(ChargingSlots, scenario.rvpp, self._take_slots)
         self.on(Action, (OPERATOR, CONSOLE), self._take_action)
         self.on(ClockPace, (OPERATOR, CONSOLE), lambda _: None)  # The clock records nothing, so we do.
@@ -304,6 +305,8 @@ class Simulator(Role[SimulatorState]):
                 vehicle.begin(moment, state.chargers)
 
     def _route_kwh(self, company: str, vehicle_id: str, route_id: str) -> float:
+        if company in self._scenario.rental_companies:
+            return rental_kwh(self._scenario, company, route_id, self.state.planned_kwh[company][route_id])
         changes, original = self.state.changes[company], self._setup.depots[company]
         route = changes.routes.get(route_id) or next(
             (r for r in original.routes if r.route_id == route_id), None
@@ -342,7 +345,7 @@ class Simulator(Role[SimulatorState]):
             if chargers.readings:
                 self.send(owner, MeterReadings(readings=chargers.readings))
             chargers.events, chargers.readings = [], []
-        for company in self._setup.depots:
+        for company in (*self._setup.depots, *self._scenario.rental_companies):
             vehicles = self.state.vehicles[company].values()
             if reports := [report for vehicle in vehicles for report in vehicle.reports]:
                 self.send(company, VehicleReports(reports=reports))
