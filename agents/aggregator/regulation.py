@@ -8,10 +8,16 @@ from typing import Any
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import Message
-from fleetvpp.protocol.messages.devices import IntervalReading, MeterReadings
+from fleetvpp.protocol.messages.devices import IntervalReading
 from fleetvpp.protocol.messages.flexibility import RegulationStatus
 from fleetvpp.protocol.messages.market import CapacityPoint, RegulationAward, RegulationBid, RegulationSignal
-from fleetvpp.protocol.quarters import QUARTER_H, energy_by_quarter, quarter_of, quarter_start
+from fleetvpp.protocol.quarters import (
+    QUARTER_H,
+    energy_by_quarter,
+    quarter_of,
+    quarter_start,
+    quarters_of_day,
+)
 from fleetvpp.protocol.scenario import Scenario
 
 
@@ -96,16 +102,13 @@ class RegulationBroker:
 
     def __init__(self, role: Role[Any], scenario: Scenario, state: Callable[[], RegulationState]) -> None:
         self._role, self._scenario, self._state = role, scenario, state
-        self._companies = companies = [name for name, config in scenario.sbvpp.items() if config.regulation]
+        self.companies = companies = [name for name, config in scenario.sbvpp.items() if config.regulation]
         role.on(RegulationBid, companies, self._take_offer)
-        role.on(RegulationStatus, companies, lambda m: self._book(m.header.source).take_status(m.payload))
-        role.on(
-            MeterReadings, companies, lambda m: self._book(m.header.source).take_readings(m.payload.readings)
-        )
+        role.on(RegulationStatus, companies, lambda m: self.book(m.header.source).take_status(m.payload))
         role.on(RegulationAward, [scenario.market_party], self._take_award)
         role.on(RegulationSignal, [scenario.market_party], self._take_signal)
 
-    def _book(self, company: str) -> RegulationBook:
+    def book(self, company: str) -> RegulationBook:
         return self._state().books.setdefault(company, RegulationBook())
 
     def _offered_kw(self, day: date) -> Counter[int]:
@@ -137,30 +140,29 @@ class RegulationBroker:
                     kw = round(point.capacity_kw * min(1, whole.capacity_kw / offered_kw[quarter]), 3)
                     points.append(whole.model_copy(update={"capacity_kw": kw}))
             award = RegulationAward(day=day, points=points)
-            self._book(company).take_award(award)
+            self.book(company).take_award(award)
             self._role.send(company, award)
 
     def _take_signal(self, message: Message[RegulationSignal]) -> None:
         signal, quarter = message.payload, quarter_of(message.payload.start)
-        entries = {company: self._book(company).quarters.get(quarter) for company in self._companies}
+        entries = {company: self.book(company).quarters.get(quarter) for company in self.companies}
         awarded_kw = {
             company: entry.awarded_kw for company, entry in entries.items() if entry and entry.awarded_kw
         }
         for company, kw in awarded_kw.items():
             share = max(-1.0, min(1.0, signal.power_kw / sum(awarded_kw.values())))
             part = signal.model_copy(update={"power_kw": round(share * kw, 3)})
-            self._book(company).take_signal(part)
+            self.book(company).take_signal(part)
             self._role.send(company, part, expires=signal.end)
 
-    def settle(
-        self, day: date, quarters: range, price_per_mwh: Mapping[int, float]
-    ) -> dict[str, dict[str, float]]:
-        """Each company's account of the day, which is then forgotten."""
-        state, fee_per_mwh = self._state(), self._scenario.market.imbalance_fee_per_mwh
-        accounts = {
-            name: book.account(quarters, price_per_mwh, fee_per_mwh) for name, book in state.books.items()
-        }
-        state.offers = {later: offers for later, offers in state.offers.items() if later > day}
+    def accounts(self, quarters: range, price_per_mwh: Mapping[int, float]) -> dict[str, dict[str, float]]:
+        """By company."""
+        books, fee_per_mwh = sorted(self._state().books.items()), self._scenario.market.imbalance_fee_per_mwh
+        accounts = ((company, book.account(quarters, price_per_mwh, fee_per_mwh)) for company, book in books)
+        return {company: account for company, account in accounts if account}
+
+    def forget(self, before: date) -> None:
+        state, first = self._state(), quarters_of_day(before, self._scenario.zone).start
+        state.offers = {day: offers for day, offers in state.offers.items() if day >= before}
         for book in state.books.values():
-            book.quarters = {q: entry for q, entry in book.quarters.items() if q >= quarters.stop}
-        return {name: account for name, account in sorted(accounts.items()) if account}
+            book.quarters = {quarter: entry for quarter, entry in book.quarters.items() if quarter >= first}

@@ -23,8 +23,10 @@ from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleS
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.messages.market import Activation, MarketSettlement, Schedule
 from fleetvpp.protocol.quarters import (
+    DAY,
     HOUR,
     QUARTER_H,
+    local_time,
     next_quarter_start,
     quarter_of,
     quarter_start,
@@ -34,6 +36,7 @@ from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
 
 # A dispatch holds this long past its quarter-hour, so that the next one may be a little late.
 HOLD_GRACE = timedelta(minutes=2)
+REVISABLE_DAYS = 7
 
 Plugged = list[tuple[int, OpenSession]]  # Each with the number of its site.
 
@@ -49,6 +52,8 @@ class AggregatorState(RoleState):
     trading: TradingState
     later_markets: LaterMarketsState = LaterMarketsState()
     regulation: RegulationState = RegulationState()
+    settled: list[date] = []  # The latest days.
+    to_revise: list[date] = []
 
 
 class Aggregator(Role[AggregatorState]):
@@ -67,6 +72,7 @@ class Aggregator(Role[AggregatorState]):
         self.on(Schedule, market, self._take_schedule)
         self.on(Activation, market, lambda m: self.state.trading.position.take_activation(m.payload))
         self._regulation = RegulationBroker(self, scenario, lambda: self.state.regulation)
+        self.on(MeterReadings, self._regulation.companies, self._take_parked_readings)
         self._later_markets = config.bidding and LaterMarkets(
             self,
             scenario,
@@ -111,7 +117,24 @@ class Aggregator(Role[AggregatorState]):
         self._learn(message.header.source, [s for s in changes.opened if since is None or s.arrival >= since])
         self.wake_by(self.now)
 
+    def _revise_for(self, readings: MeterReadings) -> None:
+        state, zone = self.state, self._scenario.zone
+        if not state.settled:
+            return
+        settled_until = local_time(state.settled[-1] + DAY, zone)
+        for reading in (reading for reading in readings.readings if reading.start < settled_until):
+            first, last = (
+                t.astimezone(zone).date() for t in (reading.start, reading.end - timedelta.resolution)
+            )
+            state.to_revise = sorted({*state.to_revise, *(d for d in state.settled if first <= d <= last)})
+            self.wake_by(self.now)
+
+    def _take_parked_readings(self, message: Message[MeterReadings]) -> None:
+        self._revise_for(message.payload)
+        self._regulation.book(message.header.source).take_readings(message.payload.readings)
+
     def _take_readings(self, message: Message[MeterReadings]) -> None:
+        self._revise_for(message.payload)
         self.state.trading.position.take_readings(message.payload)
         sessions = self._site(message.header.source).sessions
         for reading in message.payload.readings:
@@ -160,25 +183,32 @@ class Aggregator(Role[AggregatorState]):
                 self.send(self._owners[number], DERGroupDispatches(starts={}, hold_until=now))
 
     def _settle(self) -> None:
-        trading = self.state.trading
+        """A day whose meters report late is settled again. Its last notes are the ones that count."""
+        state, trading, zone = self.state, self.state.trading, self._scenario.zone
         first_day = trading.next_settlement_day
-        for settlement in self._trader.settlements(self.now):
+        settlements = [*map(self._trader.settlement, state.to_revise), *self._trader.settlements(self.now)]
+        for settlement in filter(None, settlements):
             self.note(settlement)
-            day = quarters_of_day(settlement.day, self._scenario.zone)
-            bought_kwh = series(trading.position.baseline_kw, day).sum() * QUARTER_H
+            bought_kwh = (
+                series(trading.position.baseline_kw, quarters_of_day(settlement.day, zone)).sum() * QUARTER_H
+            )
             self.keep(
                 "day",
                 str(settlement.day),
                 {"energy_kwh": float(bought_kwh)},
                 settlement.model_dump(mode="json"),
             )
-        for number in range((trading.next_settlement_day - first_day).days):
-            self._settle_markets(first_day + timedelta(days=number))
+        new_days = [first_day + n * DAY for n in range((trading.next_settlement_day - first_day).days)]
+        for day in (*state.to_revise, *new_days):
+            self._settle_markets(day)
+        state.to_revise, state.settled = [], (state.settled + new_days)[-REVISABLE_DAYS:]
+        if new_days:
+            self._regulation.forget(state.settled[0])
 
     def _settle_markets(self, day: date) -> None:
         position, quarters = self.state.trading.position, quarters_of_day(day, self._scenario.zone)
         markets = position.by_market(quarters) if self._later_markets else {}
-        regulation = self._regulation.settle(day, quarters, position.price_per_mwh)
+        regulation = self._regulation.accounts(quarters, position.price_per_mwh)
         if markets or regulation:
             self.note(MarketSettlement(day=day, markets=markets, regulation=regulation))
 

@@ -71,13 +71,17 @@ class Trader:
                 point.price_per_mwh
             )
 
+    def settlement(self, day: date) -> Settlement | None:
+        account = self.state.position.account(
+            quarters_of_day(day, self._scenario.zone), self._scenario.market
+        )
+        return Settlement(day=day, **account._asdict()) if any(account) else None
+
     def settlements(self, now: datetime) -> list[Settlement]:
         state, scenario, settled = self.state, self._scenario, []
         while now >= local_time(state.next_settlement_day + DAY, scenario.zone) + scenario.live_margin:
-            day = state.next_settlement_day
-            account = state.position.account(quarters_of_day(day, scenario.zone), scenario.market)
-            if any(account):
-                settled.append(Settlement(day=day, **account._asdict()))
+            if settlement := self.settlement(state.next_settlement_day):
+                settled.append(settlement)
             state.next_settlement_day += DAY
             state.history.forget(now)
             state.position.forget(quarter_of(now) - KEPT_QUARTERS)

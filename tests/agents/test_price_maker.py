@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from plant import MARKETS, copy_markets, play
 
+from fleetvpp.agents.aggregator.role import Aggregator
 from fleetvpp.agents.recorder.summary import peak_kw
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.optimizers.discharging import discharge_kw
@@ -15,18 +16,34 @@ from fleetvpp.optimizers.site_sharing import Demands, Limit
 from fleetvpp.protocol.markets import DischargeConfig, SimulatedCurves
 from fleetvpp.protocol.messages.actions import Action
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
-from fleetvpp.protocol.messages.devices import EndDeviceControl, EndDeviceControls, Stretch, clip, energy_of
-from fleetvpp.protocol.messages.market import EnergyBid, EnergyBidPoint, TradeOrder, TradeOrders, Trades
+from fleetvpp.protocol.messages.devices import (
+    EndDeviceControl,
+    EndDeviceControls,
+    IntervalReading,
+    MeterReadings,
+    Stretch,
+    clip,
+    energy_of,
+)
+from fleetvpp.protocol.messages.market import (
+    EnergyBid,
+    EnergyBidPoint,
+    MarketSettlement,
+    Settlement,
+    TradeOrder,
+    TradeOrders,
+    Trades,
+)
 from fleetvpp.protocol.messages.outside import DayAheadPrices
 from fleetvpp.protocol.quarters import HOUR, QUARTER
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.curve_market import CurveMarket
-from support import at, session
+from support import at, session, tell, written
 
 NO_UTILITY = ("sbvpp.utility", "simulator.regulation")
 
 
-def assert_no_driver_paid_for_it(run):
+def assert_no_driver_paid_for_it(run, booked_kwh=None):
     """From the readings alone. Returns the number of sessions that discharged."""
     ledger, lenders = run.ledger, 0
     for owner in ledger.scenario.market_companies:
@@ -41,7 +58,7 @@ def assert_no_driver_paid_for_it(run):
             gains = np.array(
                 [r.power_kw * r.hours / (1 if r.power_kw > 0 else terms.round_trip) for r in readings]
             )
-            need_kwh = ledger.booked_kwh.get((owner, session_id), stay.energy_kwh)
+            need_kwh = (booked_kwh or {}).get(session_id, stay.energy_kwh)
             assert terms.allows(stay)
             assert (stay.energy_kwh - np.cumsum(gains))[gains < 0].max() <= terms.depth_kwh + 1e-6
             if stay.departure <= ledger.scenario.ends_at:
@@ -89,6 +106,20 @@ def test_a_simulated_car_gives_only_what_it_allows_and_takes_the_losses_back(cha
     assert energy_of(clip(world.readings, until=at(4))) == pytest.approx(-given_kwh)
     assert energy_of(clip(world.readings, since=at(4))) == pytest.approx(3 + given_kwh / 0.8)
     assert all(abs(reading.power_kw) == 7 for reading in world.readings)
+
+
+def test_a_day_is_settled_again_when_its_meters_report_late():
+    def readings(start_h, end_h):
+        ids = {"charger_id": "plug", "session_id": "car"}
+        return MeterReadings(readings=[IntervalReading(**ids, start=at(start_h), end=at(end_h), power_kw=4)])
+
+    aggregator = Aggregator(load_setup(MARKETS).scenario)
+    tell(aggregator, at(20), "carsharing", readings(19, 20))
+    assert [note.energy_kwh for note in written(aggregator.turn(at(22), may_wake=True), Settlement)] == [4]
+    notes = tell(aggregator, at(23), "carsharing", readings(21, 22.5))
+    assert [(note.day, note.energy_kwh) for note in written(notes, Settlement)] == [(date(2026, 6, 2), 8)]
+    assert written(notes, MarketSettlement)[0].markets["deviation"]["energy_kwh"] == 8
+    assert not written(tell(aggregator, at(23.5), "carsharing", readings(22.5, 23)), Settlement)
 
 
 def test_one_cars_flexibility():
@@ -142,7 +173,7 @@ def test_cars_discharge_only_what_can_be_refilled_under_the_limit():
 @pytest.mark.slow
 def test_operators_and_lost_answers_cost_no_driver_energy(tmp_path):
     """Each order is given a second into a car's discharge. The market answers nothing after 20:00."""
-    hurried = []
+    hurried, booked_kwh = [], {}
 
     def react(message):
         controls = message.payload.controls if isinstance(message.payload, EndDeviceControls) else []
@@ -152,6 +183,7 @@ def test_operators_and_lost_answers_cost_no_driver_energy(tmp_path):
         hurried.append((giving.session_id, message.header.timestamp))
         if len(hurried) % 2:
             return Action.of("carsharing", ChargeNow(charger_ids=[giving.charger_id]))
+        booked_kwh[giving.session_id] = 15
         booking = Booking(
             charger_id=giving.charger_id, departure=message.header.timestamp + 4 * HOUR, energy_kwh=15
         )
@@ -166,7 +198,7 @@ def test_operators_and_lost_answers_cost_no_driver_energy(tmp_path):
         without=NO_UTILITY,
     )
     run = play(path, lambda m: isinstance(m.payload, Trades) and m.header.timestamp > at(18), react, 50)
-    assert assert_no_driver_paid_for_it(run) >= len(hurried) >= 4
+    assert assert_no_driver_paid_for_it(run, booked_kwh) >= len(hurried) >= 4
     for session_id, since in hurried:
         own = (r for r in run.ledger.readings["carsharing"] if r.session_id == session_id)
         assert all(r.power_kw > 0 for r in clip(own, since + QUARTER / 900))
