@@ -183,9 +183,9 @@ def test_operators_and_lost_answers_cost_no_driver_energy(tmp_path):
         hurried.append((giving.session_id, message.header.timestamp))
         if len(hurried) % 2:
             return Action.of("carsharing", ChargeNow(charger_ids=[giving.charger_id]))
-        booked_kwh[giving.session_id] = 15
+        booked_kwh[giving.session_id] = 20
         booking = Booking(
-            charger_id=giving.charger_id, departure=message.header.timestamp + 4 * HOUR, energy_kwh=15
+            charger_id=giving.charger_id, departure=message.header.timestamp + 4 * HOUR, energy_kwh=20
         )
         return Action.of("carsharing", Bookings(bookings=[booking]))
 
