@@ -33,7 +33,7 @@ services:
   # Makes the credentials at first start, and gives each container only its own.
   prepare:
     <<: *container
-    build: {context: ., args: [BASE_IMAGE, PIP_OPTIONS]}
+    build: {context: ., args: [BASE_IMAGE]}
     command: [container, prepare, demo, --published-port, "${FLEETVPP_MQTT_PORT:-11883}"]
     restart: "no"
     network_mode: none

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fleetvpp.deploy.deployment import GIVEN_FOLDER, Deployment, fingerprint
 from fleetvpp.gateways.mqtt_devices import device_topics
-from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import CLOCK, SIMULATOR, Scenario
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.protocol.topics import ROOT, Address, inbox_filter, topic
 from fleetvpp.tables.errors import InputError
@@ -27,7 +27,7 @@ def access_rules(setup: Setup) -> dict[str, list[Rule]]:
     """By login."""
     scenario, plant = setup.scenario, setup.plant
     rules: dict[str, list[Rule]] = {}
-    for name in (*scenario.roles, *OUTSIDERS):
+    for name in (*scenario.roles, *scenario.outsiders):
         rules[name] = [
             Rule("deny", topic(plant, Address(name, stranger, "+")))
             for stranger in _strangers(scenario, name)

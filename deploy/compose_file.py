@@ -117,7 +117,7 @@ class _ComposeFile:
         build = ""
         if not self._plan_id or (_SOURCE / "Dockerfile").exists():
             context = _quoted(_SOURCE) if self._plan_id else "."
-            build = f"build: {{context: {context}, args: [BASE_IMAGE, PIP_OPTIONS]}}"
+            build = f"build: {{context: {context}, args: [BASE_IMAGE]}}"
         return "# Makes the credentials at first start, and gives each container only its own.\n" + _service(
             "prepare",
             "<<: *container",

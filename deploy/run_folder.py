@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 
 from pydantic import ValidationError
 
+from fleetvpp.agents.community.result_files import COMMUNITY_FILES
 from fleetvpp.agents.recorder.recording import RECORDING_FILE
 from fleetvpp.agents.recorder.results import RESULT_FILES
 from fleetvpp.console.access import TOKEN_FILE
@@ -36,6 +37,7 @@ RUN_ENTRIES = (
     ".events.next",
     STATE_FOLDER,
     *RESULT_FILES,
+    *COMMUNITY_FILES,
     "report.html",
     TOKEN_FILE,
 )

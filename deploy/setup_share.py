@@ -1,5 +1,6 @@
 """The part of a setup that one agent may know."""
 
+from fleetvpp.protocol.community_section import community_share
 from fleetvpp.protocol.scenario import RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 
@@ -10,12 +11,14 @@ def share_of(setup: Setup, name: str) -> Setup:
         return _with_own_cards(setup, name)
     if name == RECORDER:
         return setup.model_copy(update={"session_logs": {}, "recorded_events": None})
+    setup = community_share(setup, name)
     scenario = setup.scenario
     simulator = scenario.simulator.model_copy(update={"restrictions": [], "private_evs": [], "incidents": []})
     own = Setup(
         plant=setup.plant,
         scenario=scenario.model_copy(update={"simulator": simulator}),
         depots={company: depot for company, depot in setup.depots.items() if company == name},
+        community_days=setup.community_days,
     )
     return _with_own_cards(own, name)
 

@@ -15,6 +15,9 @@ ROOT = Path(__file__).parent.parent
 BASE = "fleetvpp-stand-in:1"
 # Set, it names a folder that already holds the wheels of requirements.lock and setuptools.
 WHEELS_VARIABLE = "FLEETVPP_WHEELS"
+# Some storage drivers compare every file at each step of a build.
+UNNEEDED = ("proc", "dev", *(f"usr/share/{name}" for name in ("doc", "locale", "man", "zoneinfo")))
+UNNEEDED += ("usr/lib/*/perl-base", "usr/lib/*/gconv")
 
 
 def run(*command, **options):
@@ -39,17 +42,8 @@ def make_base():
         for name in ("passwd", "group"):
             shutil.copy(root / f"usr/share/base-passwd/{name}.master", root / "etc" / name)
         run("chroot", root, "/usr/bin/python3", "-m", "compileall", "-q", "/usr/lib/python3.11")
-        run(
-            "tar",
-            "--create",
-            "--file",
-            archive,
-            "--directory",
-            root,
-            "--exclude=./proc",
-            "--exclude=./dev",
-            ".",
-        )
+        left_out = [f"--exclude=./{path}" for path in UNNEEDED]
+        run("tar", "--create", "--file", archive, "--directory", root, *left_out, ".")
         run("docker", "import", archive, BASE)
 
 
@@ -71,9 +65,8 @@ def fill_wheels(folder):
 
 def fresh_clone(folder):
     """The files that git holds or would add, as they are now."""
-    for name in run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT).split(
-        "\0"
-    ):
+    names = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT)
+    for name in names.split("\0"):
         if (ROOT / name).is_file():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, folder / name)
