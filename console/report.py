@@ -10,6 +10,7 @@ import numpy as np
 from fleetvpp.agents.recorder.ledger import Ledger
 from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
 from fleetvpp.agents.recorder.results import write_results
+from fleetvpp.console.drawing.accounts import markets_card, regulation_card
 from fleetvpp.console.drawing.axes import time_axis
 from fleetvpp.console.drawing.charts import Series, chart, timeline
 from fleetvpp.console.drawing.community import statements_card
@@ -61,6 +62,8 @@ def write_report(run: Path, on_entry: Callable[[], None] = lambda: None) -> Path
         span + " The run had not reached an end." * (not summary.complete),
         _headline(files),
         _market(files, zone) if summary.account.energy_kwh or summary.on_arrival_account.energy_kwh else None,
+        markets_card(summary.markets),
+        regulation_card(summary.regulation),
         _drivers(files, zone),
         _restrictions(summary, zone),
         _last_day(plant, summary) if plant and files.quarters else None,
@@ -111,15 +114,17 @@ def _headline(files: RunFiles) -> Html:
 def _market(files: RunFiles, zone: tzinfo | None) -> Iterator[Html]:
     summary = files.summary
     ours, theirs, deferred = summary.account, summary.on_arrival_account, summary.deferred
+    wear = summary.discharged.get("wear_cost", 0.0)
     costs = [
         ("Energy", ours.energy_cost, theirs.energy_cost),
         ("Imbalance fees", ours.imbalance_cost, theirs.imbalance_cost),
         ("Revenue from reserve", -ours.reserve_revenue, -theirs.reserve_revenue),
         (f"Energy put off past the end, {number(deferred.energy_kwh, 0, 'kWh')}", deferred.cost, 0.0),
         *[("Lost rentals", summary.lost_rentals, 0.0)] * bool(summary.lost_rentals),
+        *[("Wear from discharging", wear, 0.0)] * bool(wear),
     ]
     rows: list[list[Content]] = [[label, number(a, 2), number(b, 2)] for label, a, b in costs]
-    totals = (number(sum(line[column] for line in costs), 2) for column in (1, 2))  # type: ignore[misc]
+    totals = number(sum(a for _, a, _ in costs), 2), number(sum(b for *_, b in costs), 2)
     rows.append([tag("b", text) for text in ("In all", *totals)])
     yield card(
         "Cost against charging on arrival",

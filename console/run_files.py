@@ -81,7 +81,9 @@ class Summary(Model):
     depots: dict[str, DepotResult]
     public_charging: PublicCharging
     restrictions: list[RestrictionResult]
-    set_aside: int = 0
+    markets: dict[str, dict[str, float]] = {}
+    discharged: dict[str, float] = {}
+    regulation: dict[str, dict[str, float]] = {}
     assumptions: list[str]
 
 
@@ -116,6 +118,9 @@ class RunFiles:
         self.baseline_kw, self.activation_kw = np.array(schedule).reshape(-1, 2).T
         self.metered_kw = self._load_kw(run / "charging.csv", self._stretch)
         self.on_arrival_kw = self._load_kw(run / "sessions.csv", self._on_arrival)
+        if (run / "discharging.csv").exists():  # Sessions that discharged have files of their own.
+            self.metered_kw += self._load_kw(run / "discharging.csv", self._stretch)
+            self.on_arrival_kw += self._load_kw(run / "discharging_sessions.csv", self._on_arrival)
         self.shortfalls = list(
             _rows(
                 run / "shortfalls.csv",
@@ -155,4 +160,8 @@ class RunFiles:
         stretches = np.fromiter(_rows(path, parse), np.dtype((np.float64, 3))).reshape(-1, 3)
         if not np.isfinite(stretches).all():
             raise InputError(f"{path}: it holds a number that is not finite")
-        return energy_by_step(stretches[:, 0], stretches[:, 1], stretches[:, 2], self.quarters) / QUARTER_H
+        start_h, end_h, power_kw = stretches.T
+        drawn, given = (
+            energy_by_step(start_h, end_h, np.maximum(0, kw), self.quarters) for kw in (power_kw, -power_kw)
+        )
+        return (drawn - given) / QUARTER_H

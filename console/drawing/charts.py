@@ -46,7 +46,12 @@ class Row(NamedTuple):
 def _figure(title: str, legend: Iterable[tuple[str, str]], kind: str, height: int, *marks: Content) -> Html:
     keys = (tag("li", tag(f"i.key.{look}"), label) for label, look in legend)
     drawing = tag(
-        "svg", marks, width="100%", height=height, role="img" if kind == "values" else "group", aria_label=title
+        "svg",
+        marks,
+        width="100%",
+        height=height,
+        role="img" if kind == "values" else "group",
+        aria_label=title,
     )
     return tag("figure", tag("ul.legend", keys), tag(f"div.plot.{kind}", drawing))
 

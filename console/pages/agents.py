@@ -19,6 +19,7 @@ DUTIES = {
     "gateway": "Speaks to real chargers",
     "simulator": "Plays vehicles, chargers and the market",
     "recorder": "Records every message",
+    "member": "A simulated member of the community",
     "community": "Clears and settles the local market",
 }
 FEWEST_GENERATIONS = 10

@@ -110,8 +110,8 @@ def _navigation(moment: Moment, section: str) -> Html:
         "/chargers": "Chargers",
         "/depots": plant.depots and "Depots",
         "/grid": "Grid",
-        "/market": moment.scenario.market_companies and "Market",
-        "/community": ("community" in moment.scenario.roles.values() or plant.clearings) and "Community",
+        "/market": (moment.scenario.market_companies or plant.market.regulation) and "Market",
+        "/community": moment.scenario.community and "Community",
         "/agents": "Agents",
     }
     badge = tag("span.badge", f"{urgent:,}", tag("span.unseen", " urgent")) if urgent else None

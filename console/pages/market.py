@@ -2,13 +2,14 @@
 
 from datetime import date
 
+from fleetvpp.console.drawing.accounts import markets_card, regulation_card
 from fleetvpp.console.drawing.charts import Series, chart
 from fleetvpp.console.drawing.community import clearing_cards, statements_card
 from fleetvpp.console.drawing.markup import Content, Html, card, figures, number, table, tag
 from fleetvpp.console.pages.frame import page
 from fleetvpp.console.pages.parts import day_axis, day_picker, heading, now_mark
 from fleetvpp.console.views.moment import Moment
-from fleetvpp.console.views.power import MarketDay, community_day, market_day
+from fleetvpp.console.views.power import MarketDay, RegulationDay, community_day, market_day
 from fleetvpp.protocol.messages.market import Settlement
 
 SHOWN_DAYS = 31
@@ -17,7 +18,7 @@ SHOWN_DAYS = 31
 def request_chart(moment: Moment, market: MarketDay) -> Html:
     series = [
         Series("Metered", market.metered_kw, "amber", "area"),
-        Series("Bought a day ahead", market.baseline_kw, "grey", "dashed"),
+        Series("Bought", market.baseline_kw, "grey", "dashed"),
         Series("Requested, with reserve", market.requested_kw, "ink"),
     ]
     axis = day_axis(moment, market.day)
@@ -36,7 +37,7 @@ def market_page(moment: Moment, day: date | None) -> Html:
         Series("Offered: draw less", [kw and -kw for kw in market.offered_up_kw], "violet", "fill"),
         Series("Called", market.activation_kw, "ink", "area"),
     ]
-    bid = [Series("Bid", market.bid_kw, "blue"), Series("Awarded", market.baseline_kw, "blue", "fill")]
+    bid = [Series("Bid", market.bid_kw, "blue"), Series("Bought", market.baseline_kw, "blue", "fill")]
     prices = [Series("Day-ahead price", market.price_per_mwh, "violet")]
     rows = [
         (
@@ -65,7 +66,7 @@ def market_page(moment: Moment, day: date | None) -> Html:
         heading("Market", day_picker(moment, "/market", market.day)),
         figures(
             (
-                "Bought a day ahead",
+                "Bought",
                 number(market.bought_kwh, 0, "kWh"),
                 f"{number(account.energy_kwh, 0, 'kWh')} metered so far",
             ),
@@ -87,17 +88,34 @@ def market_page(moment: Moment, day: date | None) -> Html:
             note="The aggregator times the sessions of"
             f" {', '.join(moment.scenario.market_companies)} to follow the request.",
         ),
-        card("Reserve", chart("Reserve offered and called", "kW", axis, reserve, height=160, mark=mark)),
+        card("Reserve", chart("Reserve offered and called", "kW", axis, reserve, height=160, mark=mark))
+        if moment.scenario.aggregator.offer_reserve
+        else None,
         tag(
             "div.columns",
             card("Day-ahead bid", chart("Bid and award", "kW", axis, bid, height=130, mark=mark)),
             card("Price", chart("Day-ahead price", "per MWh", axis, prices, height=130, mark=mark)),
         ),
+        markets_card(market.markets),
+        [_regulation(moment, market, each) for each in market.regulation],
+        regulation_card({each.company: each.so_far for each in market.regulation}),
         card(
             "Settlement",
             table(["Day", *(f"#{h}" for h in headings)], rows, "A day is settled once it has ended."),
         ),
     )
+
+
+def _regulation(moment: Moment, market: MarketDay, regulation: RegulationDay) -> Html:
+    series = [
+        Series("Parked and available", regulation.available_kw, "teal", "fill"),
+        Series("Awarded", regulation.awarded_kw, "teal"),
+        Series("Signal; below zero is to draw less", regulation.signal_kw, "ink", "area"),
+    ]
+    drawing = chart(
+        "Regulation", "kW", day_axis(moment, market.day), series, height=160, mark=now_mark(moment)
+    )
+    return card(f"Regulation at {regulation.company}", drawing)
 
 
 def community_page(moment: Moment, day: date | None) -> Html:

@@ -14,7 +14,7 @@ TONES = {
     **dict.fromkeys(("charging", "working", "running"), "good"),
     **dict.fromkeys(("waiting", "paused", "starting", "out_of_service", "in force"), "wary"),
     **dict.fromkeys(("silent", "faulted", "uncontrolled"), "bad"),
-    "full": "calm",
+    **dict.fromkeys(("full", "discharging"), "calm"),
 }
 
 

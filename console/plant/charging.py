@@ -125,6 +125,13 @@ class Charging:
         if stay and (not is_guess or stay.need is None or (stay.is_guess and not stay.hurried)):
             stay.need, stay.is_guess = need, is_guess
 
+    def take_refill(self, owner: str, need: Session) -> None:
+        """After a discharge, `need` is what is left to charge, with the losses."""
+        if (stay := self.stays.get((owner, need.session_id))) and stay.need:
+            stay.need = stay.need.model_copy(
+                update={"energy_kwh": max(0.0, stay.metered_kwh + need.energy_kwh)}
+            )
+
     def take_booking(self, header: Header, booking: Booking) -> None:
         owner = header.destination
         of_vehicle = (

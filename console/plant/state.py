@@ -4,12 +4,12 @@ from collections import defaultdict, deque
 from datetime import date, datetime
 from typing import Any
 
-from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.recorder.recording import Entry
 from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.plant.grid import Grid
+from fleetvpp.console.plant.market import Market
 from fleetvpp.console.plant.news import news_of
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.actions import ClockPace
@@ -17,16 +17,10 @@ from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow, ChargerStat
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot, Tariffs
 from fleetvpp.protocol.messages.community import CommunityClearing, CommunitySettlement
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
-from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions
-from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
-from fleetvpp.protocol.messages.market import (
-    Activation,
-    EnergyBid,
-    ReserveBid,
-    ReserveBidPoint,
-    Schedule,
-    Settlement,
+from fleetvpp.protocol.messages.flexibility import (
+    FlexibleSessions,
 )
+from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan, Prioritisation, VehicleReports
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
 from fleetvpp.protocol.quarters import DAY, quarter_of
@@ -37,17 +31,6 @@ KEPT = 14 * DAY
 KEPT_ACCOUNTS = 400 * DAY
 KEPT_NEWS = 200
 KEPT_REFUSED_CHARGERS = 100
-
-
-class Market:
-    def __init__(self) -> None:
-        self.position = Position()
-        self.bids: dict[date, EnergyBid] = {}
-        self.schedules: dict[date, Header] = {}
-        self.offers: dict[int, ReserveBidPoint] = {}  # by quarter-hour
-        self.calls: dict[int, Header] = {}
-        self.dispatches: dict[str, tuple[DERGroupDispatches, Header]] = {}  # Each company's last.
-        self.settlements: dict[date, Settlement] = {}
 
 
 class Plant:
@@ -67,6 +50,7 @@ class Plant:
         ] = {}  # The vehicle of each request for a public plug.
         self.slots: dict[Key, tuple[Slot | Refusal, Header]] = {}  # by requester and request
         self.refused_chargers: dict[str, tuple[datetime, str]] = {}
+        self.unserved_rentals: dict[str, dict[str, str]] = {}  # by company, then by request
         self.clearings: dict[date, CommunityClearing] = {}
         self.statements: dict[date, CommunitySettlement] = {}
         self.news: deque[tuple[datetime, str]] = deque(maxlen=KEPT_NEWS)
@@ -85,7 +69,7 @@ class Plant:
         if header.sequence and header.destination != RECORDER:
             self.agents[header.destination].expect(header)
         self.news += ((header.timestamp, text) for text in news_of(entry, self.scenario))
-        for take in (self._take_charging, self._take_market, self._take_plans, self._take_notes):
+        for take in (self._take_charging, self.market.take, self._take_plans, self._take_notes):
             take(entry)
 
     def _take_charging(self, message: Message[Any]) -> None:
@@ -100,6 +84,8 @@ class Plant:
                     self.grid.take_reading(charging.take_reading(header.destination, reading).site, reading)
                 if header.destination in self._market_companies:
                     self.market.position.take_readings(payload)
+                if book := self.market.regulation.get(header.destination):
+                    book.take_readings(payload.readings)
             case EndDeviceControls():
                 for control in payload.controls:
                     charging.take_control(header, control)
@@ -107,6 +93,8 @@ class Plant:
                 for needs, is_guess in ((payload.opened, False), (payload.guessed, True)):
                     for need in needs:
                         charging.take_need(header.source, need, is_guess)
+                for need in payload.resumed:
+                    charging.take_refill(header.source, need)
             case Bookings():
                 for booking in payload.bookings:
                     charging.take_booking(header, booking)
@@ -119,30 +107,6 @@ class Plant:
                     charger = charging.charger(self.scenario.owner_of(payload.site), state.charger_id)
                     charger.state, charger.stated = state, header
 
-    def _take_market(self, message: Message[Any]) -> None:
-        header, payload, market = message.header, message.payload, self.market
-        match payload:
-            case EnergyBid():
-                market.bids[payload.day] = payload
-            case Schedule():
-                market.position.take_schedule(payload)
-                market.schedules[payload.day] = header
-            case ReserveBid():
-                market.offers |= {quarter_of(point.time): point for point in payload.points}
-            case Activation():
-                market.position.take_activation(payload)
-                market.calls[quarter_of(payload.time)] = header
-            case DERGroupDispatches():
-                market.dispatches[header.destination] = payload, header
-            case Settlement():
-                market.settlements[payload.day] = payload
-            case CommunityClearing():
-                self.clearings[payload.day] = payload
-            case CommunitySettlement() if (
-                payload.revision >= self.statements.get(payload.day, payload).revision
-            ):
-                self.statements[payload.day] = payload
-
     def _take_plans(self, message: Message[Any]) -> None:
         header, payload = message.header, message.payload
         source, destination = header.source, header.destination
@@ -153,6 +117,8 @@ class Plant:
                 self.grid.take_limits(header, payload)
             case DepotPlan() if source in self.depots:
                 self.depots[source].take_plan(header, payload)
+            case DepotPlan():
+                self.unserved_rentals[source] = payload.unserved
             case DepotChanges() if destination in self.depots:
                 self.depots[destination].take_changes(header, payload)
             case VehicleReports() if destination in self.depots:
@@ -191,6 +157,12 @@ class Plant:
             case RefusedChargers():
                 refused = self.refused_chargers | {key: (time, why) for key, why in payload.reasons.items()}
                 self.refused_chargers = dict(list(refused.items())[-KEPT_REFUSED_CHARGERS:])
+            case CommunityClearing():
+                self.clearings[payload.day] = payload
+            case CommunitySettlement() if (
+                payload.revision >= self.statements.get(payload.day, payload).revision
+            ):
+                self.statements[payload.day] = payload
             case ClockPace():
                 self.pace = payload
 
@@ -199,7 +171,11 @@ class Plant:
         for part in (self.grid, *self.depots.values()):
             part.forget(before)
         market.position.forget(quarter_of(before))
-        for by_quarter in (market.offers, market.calls):
+        for by_quarter in (
+            market.offers,
+            market.calls,
+            *(book.quarters for book in market.regulation.values()),
+        ):
             _drop_before(by_quarter, quarter_of(before))
         for by_day in (market.bids, market.schedules, self.clearings, self.statements):
             _drop_before(by_day, before.date())

@@ -60,6 +60,8 @@ def _place(scenario: Scenario, name: str) -> tuple[str | None, str | None]:
         return scenario.dvpp_of(company.feeder), company.prioritiser if company.depot else None
     if level := scenario.dvpp.get(name) or scenario.rvpp.get(name):
         return EVPP, level.prioritiser
+    if scenario.community and name in scenario.community.members:
+        return scenario.community.operator, None
     algorithms: dict[str, str] = {EVPP: scenario.evpp.prioritiser, AGGREGATOR: scenario.aggregator.solver}
     return None, algorithms.get(name)
 

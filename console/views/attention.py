@@ -55,7 +55,7 @@ class Attention(Model):
 
 @lru_cache(maxsize=1)
 def _concerns(moment: Moment) -> list[Concern]:
-    sources = (_agents, _limits, _departures, _sites, _depots, _chargers, _refusals, _left_short)
+    sources = (_agents, _limits, _departures, _sites, _depots, _rentals, _chargers, _refusals, _left_short)
     return sorted(chain.from_iterable(source(moment) for source in sources), key=lambda c: not c.urgent)
 
 
@@ -181,6 +181,15 @@ def _depots(moment: Moment) -> Iterator[Concern]:
                     title=f"Route {route.route_id} is not served",
                     detail=sentence(reason),
                 )
+
+
+def _rentals(moment: Moment) -> Iterator[Concern]:
+    for company, unserved in moment.plant.unserved_rentals.items():
+        for request, reason in unserved.items():
+            title = f"Rental {request} at {company} is not served"
+            yield Concern(
+                kind="unserved_route", urgent=True, owner=company, title=title, detail=sentence(reason)
+            )
 
 
 def _chargers(moment: Moment) -> Iterator[Concern]:

@@ -13,6 +13,8 @@ Cause = Literal[
     "site_limit",
     "bid",
     "reserve",
+    "sale",
+    "regulation",
     "deadline",
     "operator",
     "no_dispatch",

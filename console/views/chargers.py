@@ -51,10 +51,9 @@ class SessionPage(Model):
 
 def takes_orders(moment: Moment, flow: Flow) -> bool:
     """Simulated depot plugs follow the plan, and public ones their slots."""
-    charger, company = flow.charger, moment.scenario.sbvpp.get(flow.charger.owner)
-    return bool(
-        charger.stay and flow.status != "full" and company and (company.depot is None or charger.state)
-    )
+    owner, is_real = flow.charger.owner, flow.charger.state is not None
+    obeys = owner in moment.scenario.market_companies or (is_real and owner in moment.plant.depots)
+    return obeys and flow.charger.stay is not None and flow.status not in ("full", "discharging")
 
 
 def _session(moment: Moment, stay: Stay, delivered_kwh: float) -> SessionView:

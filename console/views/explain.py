@@ -11,7 +11,7 @@ from fleetvpp.console.views.causes import Cause, Finding, Step
 from fleetvpp.console.views.chargers import ChargerView, charger_view
 from fleetvpp.console.views.moment import Flow, Moment, NotFoundError
 from fleetvpp.console.views.why_plan import closure_finding, route_finding, slot_finding, vehicle_finding
-from fleetvpp.console.views.why_session import device_finding, past_finding, session_finding
+from fleetvpp.console.views.why_session import device_finding, lending_finding, past_finding, session_finding
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.charging_slots import Slot
 
@@ -104,7 +104,7 @@ def _vehicles(moment: Moment, vehicle_id: str) -> list[Match]:
 def _at_charger(moment: Moment, flow: Flow) -> Finding:
     charger, stay, plant = flow.charger, flow.charger.stay, moment.plant
     owner = charger.owner
-    if found := device_finding(moment, flow):
+    if found := device_finding(moment, flow) or lending_finding(moment, flow):
         return found
     if stay is None:
         answer = "Nothing is plugged in."

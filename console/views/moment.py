@@ -15,7 +15,17 @@ from fleetvpp.protocol.quarters import HOUR, QUARTER_H, QUARTER_S, quarter_of, q
 NOTICEABLE_KWH = 0.05
 
 Phase = Literal["starting", "running", "paused", "finished", "stopped"]
-Status = Literal["silent", "faulted", "uncontrolled", "waiting", "charging", "full", "out_of_service", "free"]
+Status = Literal[
+    "silent",
+    "faulted",
+    "uncontrolled",
+    "waiting",
+    "charging",
+    "discharging",
+    "full",
+    "out_of_service",
+    "free",
+]
 DEVICE_FAULTS: dict[str, Status] = {
     "unseen": "silent",
     "silent": "silent",
@@ -111,7 +121,9 @@ class Moment:
             return Flow(charger, fault or ("out_of_service" if key in self.closed else "free"))
         need, power_kw, delivered_kwh = stay.need, 0.0, stay.metered_kwh
         if state:
-            power_kw = state.limit_kw if state.condition in ("charging", "uncontrolled") else 0.0
+            power_kw = (
+                (state.takes_kw or state.limit_kw) if state.condition in ("charging", "uncontrolled") else 0.0
+            )
         for stretch in charger.profile:
             if stretch.start > now:
                 break
@@ -121,15 +133,14 @@ class Moment:
                 delivered_kwh += kw * max(0.0, hours)
             if not state and now < stretch.end:
                 power_kw = kw
-        if need is None or stay.is_guess:
-            return Flow(charger, fault or ("charging" if power_kw else "waiting"), power_kw, delivered_kwh)
+        status = fault or ("charging" if power_kw > 0 else "discharging" if power_kw else "waiting")
+        if need is None or stay.is_guess or power_kw < 0:
+            return Flow(charger, status, power_kw, delivered_kwh)
         left_kwh = need.energy_kwh - delivered_kwh
         if left_kwh < 1e-3 and not (state and power_kw):
             return Flow(charger, fault or "full", 0.0, max(need.energy_kwh, stay.metered_kwh))
         short_kwh = max(0.0, left_kwh - self._most_kwh(charger.site, need.max_power_kw, need.departure))
-        return Flow(
-            charger, fault or ("charging" if power_kw else "waiting"), power_kw, delivered_kwh, short_kwh
-        )
+        return Flow(charger, status, power_kw, delivered_kwh, short_kwh)
 
     @cached_property
     def _shares_ahead(self) -> dict[str, list[tuple[int, float]]]:

@@ -43,9 +43,17 @@ class GridDay(Day):
     restrictions: list[RestrictionView] = Field(description="Of any day, the latest first.")
 
 
+class RegulationDay(Model):
+    company: str
+    awarded_kw: Values
+    available_kw: Values
+    signal_kw: Values = Field(description="The mean of the signals; negative means drawing less.")
+    so_far: dict[str, float] = Field(description="Its account, with the keys that summary.json has.")
+
+
 class MarketDay(Day):
     bid_kw: Values
-    baseline_kw: Values = Field(description="Bought a day ahead.")
+    baseline_kw: Values = Field(description="Bought a day ahead, with any later trades.")
     activation_kw: Values = Field(description="Reserve called; negative means charging less.")
     requested_kw: Values = Field(description="The baseline plus the activation.")
     metered_kw: Values = Field(description="Of the companies that the aggregator times.")
@@ -54,6 +62,10 @@ class MarketDay(Day):
     price_per_mwh: Values
     bought_kwh: float
     so_far: Settlement = Field(description="The day's account, over the quarter-hours that have ended.")
+    markets: dict[str, dict[str, float]] = Field(
+        description="Energy and cost so far in each market, for a price-maker."
+    )
+    regulation: list[RegulationDay]
     settlements: list[Settlement] = Field(description="Of every settled day, the latest first.")
 
 
@@ -117,7 +129,22 @@ def market_day(moment: Moment, day: date | None = None) -> MarketDay:
         price_per_mwh=_values(position.price_per_mwh, quarters),
         bought_kwh=round(sum(position.baseline_kw.get(q, 0.0) for q in quarters) * QUARTER_H, 3),
         so_far=Settlement(day=day, **position.account(ended, moment.scenario.market)._asdict()),
+        markets=position.by_market(ended) if moment.scenario.aggregator.bidding else {},
+        regulation=[_regulation(moment, company, quarters, ended) for company in sorted(market.regulation)],
         settlements=[market.settlements[each] for each in sorted(market.settlements, reverse=True)],
+    )
+
+
+def _regulation(moment: Moment, company: str, quarters: range, ended: range) -> RegulationDay:
+    market = moment.plant.market
+    book, fee_per_mwh = market.regulation[company], moment.scenario.market.imbalance_fee_per_mwh
+    begun = {q: entry for q, entry in book.quarters.items() if q <= moment.quarter}
+    return RegulationDay(
+        company=company,
+        awarded_kw=_values({q: entry.awarded_kw for q, entry in book.quarters.items()}, quarters),
+        available_kw=_values({q: entry.available_kw for q, entry in begun.items()}, quarters),
+        signal_kw=_values({q: (x.down_kwh - x.up_kwh) / QUARTER_H for q, x in begun.items()}, quarters),
+        so_far=book.account(ended, market.position.price_per_mwh, fee_per_mwh),
     )
 
 

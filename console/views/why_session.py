@@ -23,6 +23,30 @@ def device_finding(moment: Moment, flow: Flow) -> Finding | None:
     return Finding("charger", f"Its gateway reports: {sentence(state.reason)}", steps, flow.power_kw > 0)
 
 
+def lending_finding(moment: Moment, flow: Flow) -> Finding | None:
+    """A vehicle that is parked for regulation, or that discharges for a sale."""
+    market, charger, power_kw = moment.plant.market, flow.charger, flow.power_kw
+    doing = f"{flow.status} at {abs(power_kw):,.1f} kW" if power_kw else "idle"
+    book = market.regulation.get(charger.owner)
+    if book and (entry := book.quarters.get(moment.quarter)) and charger.charger_id in entry.vehicles:
+        steps = []
+        if (known := market.signals.get(charger.owner)) and known[0].start <= moment.now < known[0].end:
+            steps = cite(
+                moment, known[1], f"The parked vehicles are to change by {known[0].power_kw:+,.1f} kW."
+            )
+        answer = (
+            f"It is parked for regulation, of which {charger.owner} has sold"
+            f" {entry.awarded_kw:,.1f} kW. It is {doing}."
+        )
+        return Finding("regulation", answer, steps, power_kw > 0)
+    if power_kw < 0 and (asked := market.discharges.get(charger.owner)):
+        steps = cite(moment, asked[1], f"{charger.owner} is to discharge {asked[0].power_kw:,.1f} kW.")
+        return Finding(
+            "sale", f"It is {doing}, because the aggregator has sold energy for this quarter-hour.", steps
+        )
+    return None
+
+
 def _plug_in(moment: Moment, stay: Stay) -> list[Step]:
     says = f"It plugged in at {stay.charger_id} at {moment.clock(stay.arrival)}."
     if need := stay.need:
@@ -57,6 +81,13 @@ def past_finding(moment: Moment, stay: Stay) -> Finding:
 def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
     need, charger = stay.need, flow.charger
     steps = _plug_in(moment, stay)
+    if stay.owner in moment.scenario.rental_companies and flow.status != "full":
+        doing = f"{flow.status} at {abs(flow.power_kw):,.1f} kW" if flow.power_kw else "waiting"
+        start = next((s.start for s in charger.profile if s.start > moment.now and s.power_kw > 0), None)
+        then = f" It charges at {moment.clock(start)}." if start and not flow.power_kw else ""
+        steps += restriction_steps(moment, stay.owner, moment.quarter)
+        steps += cite(moment, charger.control, f"{charger.charger_id} gets its part of the community's plan.")
+        return Finding("plan", f"It is {doing}, as the community planned.{then}", steps, flow.power_kw > 0)
     if need is None:
         answer = f"It is charging at {flow.power_kw:,.1f} kW." if flow.power_kw else "It has no orders yet."
         return Finding("no_dispatch", answer, steps, flow.power_kw > 0)
@@ -134,7 +165,7 @@ def _market(moment: Moment, is_charging: bool) -> Finding:
     bought_kw = market.position.baseline_kw.get(quarter, 0.0)
     called_kw = market.position.activation_kw.get(quarter, 0.0)
     schedule = market.schedules.get(moment.local(moment.now).date())
-    steps = cite(moment, schedule, f"The day-ahead bid bought {bought_kw:,.1f} kW for this quarter-hour.")
+    steps = cite(moment, schedule, f"The bids bought {bought_kw:,.1f} kW for this quarter-hour.")
     clause = f"the aggregator bought {bought_kw:,.1f} kW for this quarter-hour"
     if called_kw:
         change = f"{abs(called_kw):,.1f} kW {'less' if called_kw < 0 else 'more'}"

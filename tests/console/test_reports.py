@@ -110,6 +110,12 @@ def test_reserve_draws_its_choice(tmp_path):
     assert drawn == [str(period["parked"]) for period in answer["periods"]]
 
 
+def test_community_draws_its_statements(tmp_path):
+    command = ("community", ROOT / "examples" / "community" / "community.toml", "--json")
+    answer = json.loads(fleetvpp(*command, "--draw", tmp_path / "c.html").stdout)
+    assert f"The costs add up to {answer['total_cents'] / 100:,.2f}" in text_of(tmp_path / "c.html")
+
+
 @given(st.text("<>&\"'/= !-#;aé"))
 def test_any_text_stays_text(text):
     element = ElementTree.fromstring(tag("p", text, title=text))

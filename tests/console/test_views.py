@@ -11,6 +11,7 @@ from fleetvpp.console.actions import RestrictRequest
 from fleetvpp.console.link import RefusedError
 from fleetvpp.console.looking_back import moment_of
 from fleetvpp.console.pages.chargers import chargers_page
+from fleetvpp.console.pages.market import community_page
 from fleetvpp.console.plant import charging
 from fleetvpp.console.plant.state import Plant
 from fleetvpp.console.views.agents import agents
@@ -22,6 +23,7 @@ from fleetvpp.console.views.power import grid_day, market_day
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.messages.chargers import ChargeNow, ChargerState, ChargerStates
+from fleetvpp.protocol.messages.community import CommunitySettlement, Statement
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
     EndDeviceControls,
@@ -31,9 +33,9 @@ from fleetvpp.protocol.messages.devices import (
     MeterReadings,
     Stretch,
 )
-from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest, FlexibleSessions
 from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restrictions
-from fleetvpp.protocol.messages.market import Activation, Schedule, SchedulePoint
+from fleetvpp.protocol.messages.market import Activation, Schedule, SchedulePoint, Trade, Trades
 from fleetvpp.protocol.messages.planning import DepotPlan
 from fleetvpp.protocol.messages.runtime import Silence, TurnRecord
 from support import SMALL, at, recorded, rows, session, summary
@@ -241,3 +243,29 @@ def test_local_times_follow_the_clock_changes(setup):
     assert (cap.start, cap.end) == (at(10), at(12))
     with pytest.raises(RefusedError, match="the clocks skip it"):
         RestrictRequest(limit_kw=1, hours=2, start="2027-03-28T02:30").intent(moment)
+
+
+def test_trades_change_the_request_and_a_discharge_is_traced_to_its_sale(story):
+    car, hour = session("car", 8, 20, 0), {"start": at(8), "end": at(9)}
+    points = [SchedulePoint(time=at(8), power_kw=3, price_per_mwh=50)]
+    story.tell(at(-12), "simulator", "aggregator", Schedule(day=at(8).date(), points=points))
+    sale = Trade(market="sale", power_kw=10, price_per_mwh=200, **hour)
+    story.tell(at(7), "simulator", "aggregator", Trades(trades=[sale]))
+    plug_in(story, car)
+    story.tell(at(8), "aggregator", "office", DischargeRequest(time=at(8), power_kw=7))
+    control = EndDeviceControl(charger_id="plug-car", profile=[Stretch(power_kw=-7, **hour)])
+    story.tell(at(8), "office", "simulator", EndDeviceControls(controls=[control]))
+    moment = story.at(at(8.1))
+    (found,) = explain(moment, "car")
+    assert (found.cause, found.is_charging, found.charger.status) == ("sale", False, "discharging")
+    assert market_day(moment).requested_kw[32] == -7
+
+
+def test_a_communitys_latest_statement_is_shown_with_its_members_text_as_text(story):
+    cents = {key: 0 for key in Statement.model_fields if key.endswith("_cents")}
+    for revision, cost_cents in ((2, 1234), (1, 999)):
+        statement = Statement(name="<b>mill</b>", **cents | {"cost_cents": cost_cents})
+        day = {"day": at(0).date(), "revision": revision, "total_cents": cost_cents, "peak_kw": 1}
+        story.tell(at(24), "community", None, CommunitySettlement(statements=[statement], **day))
+    html = community_page(story.at(at(24)), None)
+    assert "&lt;b&gt;mill" in html and ">12.34<" in html and "9.99" not in html
