@@ -212,7 +212,7 @@ def bid_curves(
         {
             "start": period.start.astimezone(MARKET_ZONE).isoformat(),
             "minutes": period.minutes,
-            "curve": quota_curve(Auction(*period.sides), up_to_mw, period.minutes / 60, steps, as_offered),
+            "curve": quota_curve([Auction(*period.sides)], up_to_mw, period.minutes / 60, steps, as_offered),
         }
         for period in _read_offers(files_in(offers), price_zone)
     ]

@@ -129,10 +129,8 @@ def offer_history(files: Sequence[Path], periods: list[Offers], steps: int, as_o
     known = {offers.start + k * QUARTER: offers for offers in periods for k in range(offers.minutes // 15)}
 
     def curve(quarters: Sequence[datetime], most_mw: float) -> Curve:
-        # An hour made of four auctions takes their mean offer.
-        own = list({known[q].start: known[q].sides for q in quarters}.values())
-        sides = (np.vstack(side) * [1, 1 / len(own)] for side in zip(*own, strict=True))
-        return quota_curve(Auction(*sides), most_mw, len(quarters) / 4, steps, as_offered or len(own) > 1)
+        own = {known[quarter].start: Auction(*known[quarter].sides) for quarter in quarters}
+        return quota_curve(list(own.values()), most_mw, len(quarters) / 4, steps, as_offered)
 
     return History(_place(files), MARKET_ZONE, periods[-1].minutes, set(known), curve)
 

@@ -96,7 +96,7 @@ class Lattice:
         return _windows(adjustment, 1 - count, count, count) + balancing[:, ::-1, None]
 
     def _selling(self, period: int, rate_worth: Floats) -> Costs:
-        """[scenario, units bought, move]: the cost of selling the difference. Moves start at the most sold."""
+        """[scenario, units bought, move]: the cost of selling the difference. Move 0 sells the most."""
         model, unit_mwh = self.model, self.sold_unit_mwh
         bought = np.arange(self.bought_units[period] + 1)[:, None]
         sold = bought - np.arange(-self.sold_units[period], len(bought))

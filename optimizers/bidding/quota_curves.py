@@ -17,26 +17,31 @@ class Auction(NamedTuple):
     matched_purchases: Floats
 
 
-def quota_curve(
-    auction: Auction, most_mw: float, hours: float, steps: int, as_offered: bool = False
-) -> Curve:
+def _quotas_mw(auction: Auction, prices: Floats, as_offered: bool) -> Floats:
     """At each price, what sellers have left once the buyers who pay more are served.
 
     An auction rejects some cheap sales for their conditions, so the offers cross below its price. Unless
     `as_offered`, those stay out and the curve starts where the auction cleared.
     """
-    prices = np.unique(np.concatenate([side[:, 0] for side in auction]))
     sales, purchases, sold, bought = (
         np.bincount(np.searchsorted(prices, side[:, 0]), side[:, 1], len(prices)) for side in auction
     )
-    if as_offered or not sold.any() or not bought.any():
-        quota_mw = np.cumsum(sales + purchases) - purchases.sum()
-    else:
+    quotas: Floats = np.cumsum(sales + purchases) - purchases.sum()
+    if not as_offered and sold.any() and bought.any():
         is_at_least_cleared = prices >= prices[sold > 0].max()
         spare = np.maximum(sales - sold, 0) * is_at_least_cleared
         unserved = np.maximum(purchases - bought, 0) * (prices <= prices[bought > 0].min())
-        quota_mw = (np.cumsum(spare + bought + unserved) - unserved.sum()) * is_at_least_cleared
-    upto_mwh = (np.clip(quota_mw.round(6), 0, most_mw) * hours).round(9)
+        quotas = (np.cumsum(spare + bought + unserved) - unserved.sum()) * is_at_least_cleared
+    return quotas
+
+
+def quota_curve(auctions: list[Auction], most_mw: float, hours: float, steps: int, as_offered: bool) -> Curve:
+    """A period that spans several auctions buys in each what it can get at the price."""
+    prices = np.unique(np.concatenate([side[:, 0] for auction in auctions for side in auction]))
+    quotas_mw = np.clip(
+        [_quotas_mw(auction, prices, as_offered).round(6) for auction in auctions], 0, most_mw
+    )
+    upto_mwh = (quotas_mw.mean(axis=0) * hours).round(9)
     rising = np.flatnonzero(np.diff(upto_mwh, prepend=0) > 0)
     return _coarsened(list(zip(upto_mwh[rising].tolist(), prices[rising].tolist(), strict=True)), steps)
 
