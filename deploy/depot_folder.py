@@ -1,5 +1,7 @@
 """Reads a depot: a folder of tables, or the sheets of one workbook."""
 
+import re
+from collections import Counter
 from collections.abc import Callable
 from datetime import datetime, tzinfo
 from pathlib import Path
@@ -24,6 +26,8 @@ from fleetvpp.tables.csv_table import in_utc
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
 from fleetvpp.tables.table_set import TableSet
+from fleetvpp.tables.text import warn
+from fleetvpp.tables.words import folded
 
 M = TypeVar("M", bound=Model)
 C = TypeVar("C", bound=Unavailability)
@@ -87,7 +91,22 @@ def read_depot(
         raise InputError(f"{tables.place('legs', line)}: {route_id!r} is not in {tables.label('routes')}")
     if not depot.vehicles:
         raise InputError(f"{tables.place('vehicles')}: a depot needs at least one vehicle")
+    _unify_connectors(folder, [*depot.vehicles, *depot.plugs])
     return depot
+
+
+def _unify_connectors(folder: Path, users: list[Vehicle | Plug]) -> None:
+    """A van with "Type 2" would never charge at a plug with "type2"."""
+    usual: dict[str, str] = {}
+    for spelling, _ in Counter(user.connector for user in users).most_common():
+        if (first := usual.setdefault(_letters(spelling), spelling)) != spelling:
+            warn(folder, [f"The connector {spelling!r} is taken to be {first!r}."])
+    for user in users:
+        user.connector = usual[_letters(user.connector)]
+
+
+def _letters(connector: str) -> str:
+    return re.sub(r"[\s._-]", "", folded(connector))
 
 
 def _legs(tables: TableSet) -> dict[str, tuple[int, list[RouteLeg]]]:

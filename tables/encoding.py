@@ -10,10 +10,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)""")
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman")
+_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman")
 _CODE_PAGES_OF_ASIA = ("gbk", "cp932", "cp949", "cp950")
 # What another code page looks like when it is read as the Western one.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|\ufffd|[a-z][³¹¿¾¥£¯ƒ†‡‰„ŸŽ¤¢][a-z]")
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|\ufffd|[³¹¾¥¯ƒ†‡‰¤¢][a-z]{2}|[a-z][³¹¿¾£„][a-z]")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a]")
 _STRAY = re.compile("[\udc80-\udcff]")
 _SAMPLE_BYTES = 50_000

@@ -28,6 +28,7 @@ from fleetvpp.tables.workbook import is_workbook
 
 # No market's usual price per MWh is below this, and no tariff per kWh in euros is above it.
 _LEAST_USUAL_PER_MWH = 2.0
+_HOME_ZONES = {"deutschland", "germany", "pun"}
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,8 @@ def _price_columns(sheet: Sheet, contents: dict[int, Content]) -> list[int]:
         sheet.notes.append(
             "No column is named as a price, so the numbers beside the times are taken as prices."
         )
+    # The publisher's home zone leads, wherever its column stands.
+    found.sort(key=lambda c: not _HOME_ZONES.intersection(words_of(headers[c])[:1]))
     found = [c for c in found if "intraday" not in words_of(headers[c])] or found
     return sorted(
         found, key=lambda c: (c not in filled, c not in priced, currency_in(headers[c]) not in ("EUR", None))

@@ -64,6 +64,11 @@ def in_order(
             end_s, last = period[0] + period[1], period
         else:
             (repeats if period == last else clashes)[row] = True
+    if clashes.sum() > max(2, 0.3 * len(rows)):
+        where = f"{sieve.counted} {sieve.lines[clashes][0]}"
+        raise InputError(
+            f"{place}, {where}: many rows share their time; it must hold one {what} for each period"
+        )
     sieve.skip(repeats, "the row repeats an earlier one")
     sieve.skip(clashes, f"an earlier row gives another {what} for that time")
     if not len(rows := rows[sieve.kept[rows]]):

@@ -73,7 +73,8 @@ def _amounts(
     factors = np.full(len(values), factor)
     for unit, rows in numbers.units.items():
         factors[rows] = typed[unit] or np.nan
-    values = np.where(factors < 1, values / (1 / factors).round(), values * factors)
+    # Dividing by 1000 gives the nearest number, which multiplying by 0.001 may miss.
+    values = np.where(factors < 1, values / 1000, values * factors)
 
     if quantity is _POWER:
         values[[row for row in np.flatnonzero(np.isnan(values)) if texts[row].lower() in MISSING]] = 0

@@ -46,7 +46,7 @@ def looks_like_a_log(sheet: Sheet, surely: bool) -> bool:
     has_end, has_energy = found["departure"] or found["duration"], found["energy"] or found["meter_end"]
     if not surely:
         return bool(has_energy or any(map(v.PLUGGED_IN.found_in, sheet.headers)))
-    if not (found["arrival"] and has_end and has_energy):
+    if not (found["arrival"] and has_end and has_energy) or "mwh" in words_of(sheet.headers[has_energy[0]]):
         return False
     if found["session"] or found["charger"] or not found["departure"]:
         return True
@@ -63,7 +63,8 @@ def find_layout(sheet: Sheet) -> Layout:
             plain[meaning] = (present[0],)
     found = finder.everything()
     is_plain = all(meaning in plain for meaning in REQUIRED) and not any(
-        finder.content(plain[end][0]) in (Content.CLOCK, Content.NUMBER) or plain[end] == found[end][:-1]
+        finder.content(plain[end][0]) in (Content.CLOCK, Content.NUMBER)
+        or _is_split(sheet, plain[end], found[end])
         for end in ("arrival", "departure")
     )
     if is_plain:
@@ -91,6 +92,13 @@ def find_layout(sheet: Sheet) -> Layout:
             columns = {other: own for other, own in columns.items() if other not in stand_ins}
     _check_required(sheet, columns)
     return Layout(columns, is_plain)
+
+
+def _is_split(sheet: Sheet, plain: Found, found: Found) -> bool:
+    """Whether a plainly named column has only the date, and another the time of day."""
+    if plain != found[:-1]:
+        return False
+    return _side(sheet.headers[found[1]]) != ("", 0) or ":" not in "".join(sheet.examples(found[0]))
 
 
 def _given(sheet: Sheet, meaning: str) -> Found:

@@ -25,6 +25,7 @@ Known = Callable[[str], bool]
 MOST_ROWS = 5_000_000
 # A spreadsheet would run a cell that starts with one of these.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_DELIMITERS = ",;\t|"
 _HEADER_WITHIN_ROWS = 40
 _SAMPLE_ROWS = 300
 _MOST_SHARED_TEXTS = 1000
@@ -81,6 +82,7 @@ class Sheet:
             raise InputError(f"{self.place}: {self.headers[column]!r:.60}: {error}") from None
         if numbers.doubt:
             self.notes.append(f"In {self.headers[column]!r:.60}, {numbers.doubt}")
+        numbers.values = numbers.values.clip(-1e30, 1e30)  # Beyond every check, but safe to scale.
         return numbers
 
     def take(self, columns: Sequence[int]) -> Cells:
@@ -171,12 +173,16 @@ def _delimiter(path: Path, data: bytes, known: Known) -> str:
                 head += row
         except InputError:
             pass  # The rows before the fault still tell, and the real reading reports it.
-        names = max((_count(known, cells) for _, cells in head), default=0)
+        # A whole line of names is not one name.
+        names = max(
+            (_count(known, [c for c in cells if max(map(c.count, _DELIMITERS)) < 2]) for _, cells in head),
+            default=0,
+        )
         # A delimiter parts every line; a decimal comma is missing from the header.
         parted = sum(len(cells) > 1 for _, cells in head)
         return names, parted, mark in ";\t"
 
-    return max(",;\t|", key=merit)
+    return max(_DELIMITERS, key=merit)
 
 
 def _count(test: Known, cells: list[str]) -> int:
@@ -202,6 +208,8 @@ def _under_header(place: str, head: list[Row], rest: Batches, hints: Hints, know
         ),
     )
     headers, body = [_unguarded(cell) for cell in head[at][1]], head[at + 1 :]
+    if not merits[at][0] and any(map(is_date, headers)):  # There is no header.
+        headers, body, at = [f"column {number + 1}" for number in range(len(headers))], head, 0
     if len(headers) > MOST_COLUMNS:
         raise InputError(f"{place}: it has more columns than the limit of {MOST_COLUMNS:,}")
     names = [name for name in headers if name]

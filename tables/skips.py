@@ -32,7 +32,7 @@ class Sieve:
     """Each row is skipped for the first reason that applies to it."""
 
     def __init__(self, lines: Iterable[int], counted: str = "line") -> None:
-        self.lines, self._counted = np.fromiter(lines, np.int64), counted
+        self.lines, self.counted = np.fromiter(lines, np.int64), counted
         self.kept: Flags = np.ones(len(self.lines), np.bool_)
         self.skipped: list[Skipped] = []
 
@@ -48,7 +48,7 @@ class Sieve:
     def skip(self, rows: Flags, reason: str, example: Callable[[int], str] | None = None) -> None:
         if len(found := np.flatnonzero(rows & self.kept)):
             shown = example(int(found[0])) if example else ""
-            self.skipped.append(Skipped(reason, self.lines[found].tolist(), shown, self._counted))
+            self.skipped.append(Skipped(reason, self.lines[found].tolist(), shown, self.counted))
             self.kept[found] = False
 
     def skip_unread(self, times: Times, texts: Sequence[str], meaning: str) -> None:

@@ -115,7 +115,9 @@ TIME = Words(
 PERIOD = Words("hour* period* hora* heure* ora stunde* uur isp ptu quarter* he godzina time tunti")
 UP = Words("up upward* pos positiv* opregel* hausse subir salire aufwarts")
 DOWN = Words("down downward* neg negativ* afregel* baisse bajar scendere abwarts")
-ACTIVATION = Words("activat* aktivier* abruf* afrr* mfrr* frr regulat* regelenerg* reserve* balancing")
+ACTIVATION = Words(
+    "activat* aktivier* abruf* abgerufen* afrr* mfrr* frr regulat* regelenerg* reserve* balancing"
+)
 NOT_ACTIVATED = Words("accepted offered procured contracted capacity vorgehalten* baseline absolute")
 STATION = Words("station* estacion* stazion* stacj*")
 DISTANCE = Words("km mile* odometer kilomet* range")

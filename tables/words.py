@@ -35,5 +35,6 @@ def words_of(name: str) -> list[str]:
 @lru_cache(maxsize=4096)
 def _words_of(name: str) -> tuple[str, ...]:
     name = _PARTED_UNIT.sub(lambda unit: "".join(filter(str.isalpha, unit[0])).lower(), name)
+    name = name.replace("(+)", " positive ").replace("(-)", " negative ")
     spaced = _UNITS.sub(lambda unit: f" {unit[0].lower()} ", name)
     return tuple(re.findall(r"[^\W_]+", folded(_WORD_START.sub(" ", spaced))))

@@ -1,0 +1,246 @@
+"""Prices and activations, in the layouts of their publishers."""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from fleetvpp.tables.activations import Activations
+from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.hints import Hints
+from fleetvpp.tables.inspection import read_any
+from fleetvpp.tables.prices import Prices, read_prices
+from support import reference
+
+HOUR = timedelta(hours=1)
+
+
+def a44(*series):
+    return f'<Publication_MarketDocument xmlns="urn:x">{"".join(series)}</Publication_MarketDocument>'
+
+
+def a44_series(start, end, minutes, prices, more="<curveType>A03</curveType>"):
+    points = "".join(
+        f"<Point><position>{n}</position><price.amount>{p}</price.amount></Point>" for n, p in prices.items()
+    )
+    return (
+        f"<TimeSeries>{more}<Period><timeInterval><start>2026-01-13T{start}:00Z</start>"
+        f"<end>2026-01-14T{end}:00Z</end></timeInterval><resolution>PT{minutes}M</resolution>{points}"
+        "</Period></TimeSeries>"
+    )
+
+
+def gme(hour, pun):
+    return f"<Prezzi><Data>20260114</Data><Ora>{hour}</Ora><NORD>1,000</NORD><PUN>{pun}</PUN></Prezzi>"
+
+
+# Each holds 1,022.5 and -5 per MWh, for the first two hours of 14 January 2026 in Central Europe.
+LAYOUTS = {
+    "entsoe old": '"MTU (CET/CEST)","Day-ahead Price [EUR/MWh]","Currency","BZN|DE-LU"\n'
+    '"14.01.2026 00:00 - 14.01.2026 01:00","1022.50","EUR"\n'
+    '"14.01.2026 01:00 - 14.01.2026 02:00","-5","EUR"\n'
+    '"14.01.2026 02:00 - 14.01.2026 03:00","-",""',
+    "entsoe new": "MTU (UTC),Area,Sequence,Day-ahead Price (EUR/MWh),Intraday Period (UTC),"
+    "Intraday Price (EUR/MWh)\n"
+    "13/01/2026 23:00:00 - 14/01/2026 00:00:00,BZN|AT,Sequence Sequence 2,7,,\n"
+    "13/01/2026 23:00:00 - 14/01/2026 00:00:00,BZN|AT,Sequence Sequence 1,1022.5,,\n"
+    "14/01/2026 00:00:00 - 14/01/2026 01:00:00,BZN|AT,Sequence Sequence 1,-5,,",
+    "a44": a44(a44_series(23, "01", 60, {1: 1022.5, 2: -5})),
+    "a44 with a second auction": a44(
+        a44_series(23, "01", 15, {1: 7}), a44_series(23, "01", 60, {1: 1022.5, 2: -5})
+    ),
+    "omie": "MARGINALPDBC;\n2026;01;14;1;7;1022.5;\n2026;01;14;2;7;-5;\n*\n",
+    "gme": f"<NewDataSet>{gme(1, '1022,500')}{gme(2, '-5,000')}</NewDataSet>",
+    "gme sheet": "Data;Ora;PUN;NORD\n20260114;1;1022,5;7\n20260114;2;-5;7",
+    "smard": "Datum von;Datum bis;Belgien [€/MWh] Originalauflösungen;Deutschland/Luxemburg [€/MWh]\n"
+    "14.01.2026 00:00;14.01.2026 01:00;7;1.022,50\n14.01.2026 01:00;14.01.2026 02:00;-;-5,00",
+    "date and clock": "Datum;Anfang;Ende;Preis (ct/kWh)\n14.01.2026;00:00;01:00;102,25\n"
+    "14.01.2026;01:00;02:00;-0,5",
+    "hour ranges": "Date,Hours,Price\n2026-01-14,00 - 01,1022.5\n2026-01-14,01 - 02,-5",
+    "hours from 0": "date,hour,price\n2026-01-14,0,1022.5\n2026-01-14,1,-5",
+    "plain": "time,price_per_kwh\n2026-01-14T01:00+01:00,-0.005\n2026-01-14T00:00+01:00,1.0225",
+    "a data frame": ",0\n2026-01-14 00:00:00+01:00,1022.5\n2026-01-14 01:00:00+01:00,-5",
+    "no header": "2026-01-14 00:00,1022.5\n2026-01-14 01:00,-5",
+    "zones in rows": "HourDK;HourUTC;PriceArea;SpotPriceDKK;SpotPriceEUR\n"
+    "2026-01-14 01:00;2026-01-14 00:00;DK1;7;-5\n2026-01-14 01:00;2026-01-14 00:00;DK2;7;7\n"
+    "2026-01-14 00:00;2026-01-13 23:00;DK1;7;1022,5",
+    "with volumes": "Delivery Start (CET);Delivery End (CET);Volume (MWh);NO1 Price (EUR)\n"
+    "14.01.2026 00:00;14.01.2026 01:00;7;1022,5\n14.01.2026 01:00;14.01.2026 02:00;7;-5",
+    "json columns": json.dumps(
+        {"unix_seconds": [1768345200, 1768348800], "price": [1022.5, -5], "unit": "EUR/MWh"}
+    ),
+    "json records": json.dumps(
+        {
+            "data": [
+                {"start_timestamp": s * 1000, "end_timestamp": (s + 3600) * 1000, "marketprice": price}
+                for s, price in ((1768345200, 1022.5), (1768348800, -5))
+            ]
+        }
+    ),
+}
+
+
+def read(tmp_path, text, zone=None, timezone="Europe/Paris", **hints):
+    (tmp_path / "p").write_text(text, encoding="utf-8")
+    return read_any(tmp_path / "p", None, timezone, zone, Hints(**hints))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_publishers_layouts(tmp_path, layout):
+    prices, first = read(tmp_path, LAYOUTS[layout]), datetime(2026, 1, 13, 23, tzinfo=UTC)
+    assert isinstance(prices, Prices)
+    assert (prices.starts, prices.lengths, prices.prices_per_mwh) == (
+        [first, first + HOUR],
+        [HOUR] * 2,
+        [1022.5, -5],
+    )
+
+
+@pytest.mark.parametrize(
+    ("layout", "zone", "price"),
+    [("omie", "pt", 7), ("gme", "NORD", 1), ("smard", "BE", 7), ("zones in rows", "DK2", 7)],
+)
+def test_a_zone_is_chosen_and_a_default_announced(tmp_path, layout, zone, price):
+    assert read(tmp_path, LAYOUTS[layout], zone).prices_per_mwh[0] == price
+    assert "--price-zone" in " ".join(read(tmp_path, LAYOUTS[layout]).warnings)
+    with pytest.raises(InputError, match="--price-zone: 'XX' is not one of"):
+        read(tmp_path, LAYOUTS[layout], "XX")
+
+
+def test_an_omitted_point_repeats_only_on_curve_a03(tmp_path):
+    assert read(tmp_path, a44(a44_series(23, "00", 15, {1: 1, 3: 3}))).prices_per_mwh == [1, 1, 3, 3]
+    prices = read(tmp_path, a44(a44_series(23, "00", 15, {1: 1, 3: 3}, more="")))
+    assert prices.prices_per_mwh == [1, 3] and "1 gap" in " ".join(prices.warnings)
+
+
+def test_mixed_lengths_are_told_from_gaps_and_weighted_by_time(tmp_path):
+    rows = [
+        ("00:00", 10),
+        ("01:00", 10),
+        ("02:00", 10),
+        ("03:00", 10),
+        ("04:00", 40),
+        ("04:15", 40),
+        ("04:45", 40),
+    ]
+    prices = read(tmp_path, "time,price\n" + "".join(f"2026-01-14T{t}Z,{p}\n" for t, p in rows))
+    assert [length.seconds // 60 for length in prices.lengths] == [60] * 4 + [15] * 3
+    assert prices.mean_price_per_mwh == pytest.approx(70 / 4.75)
+    assert "2026-01-14T04:30+00:00 to 2026-01-14T04:45+00:00" in " ".join(prices.warnings)
+    assert prices.means(datetime(2026, 1, 14, 3, 30, tzinfo=UTC), HOUR, 2) == [25, None]
+
+
+@pytest.mark.parametrize(
+    ("header", "day", "clocks"),
+    [
+        ("MTU (CET/CEST)", "29.03", ["01:00 - 02:00", "02:00 - 03:00", "03:00 - 04:00", "04:00 - 05:00"]),
+        ("MTU (CET/CEST)", "29.03", ["01:00 (CET) - 03:00 (CEST)", "03:00 (CEST) - 04:00", "04:00 - 05:00"]),
+        ("time", "29.03", ["01:00 - 03:00", "03:00 - 04:00", "04:00 - 05:00"]),
+        ("MTU (CET/CEST)", "25.10", ["02:00 - 03:00", "02:00 - 03:00", "03:00 - 04:00"]),
+        ("time", "25.10", ["02:00 - 02:00", "02:00 - 03:00", "03:00 - 04:00"]),
+        ("time", "25.10", ["03:00", "02:00", "02:00"]),
+    ],
+)
+def test_clock_changes_leave_neither_gap_nor_overlap(tmp_path, header, day, clocks):
+    times = (f"{day}.2026 " + clock.replace("- ", f"- {day}.2026 ") for clock in clocks)
+    prices = read(
+        tmp_path, f"{header},Price (EUR/MWh)\n" + "".join(f"{t},{n}\n" for n, t in enumerate(times))
+    )
+    assert prices.starts == [prices.starts[0] + n * HOUR for n in range(3)]
+    assert (prices.starts[0].hour, prices.lengths) == (0, [HOUR] * 3)
+    assert prices.prices_per_mwh == sorted(prices.prices_per_mwh, reverse=clocks[0] == "03:00")
+
+
+@pytest.mark.parametrize(
+    ("day", "count", "minutes"), [("03;29", 23, 60), ("10;25", 25, 60), ("10;25", 100, 15)]
+)
+def test_numbered_periods_fill_a_short_or_long_day(tmp_path, day, count, minutes):
+    prices = read(tmp_path, "MARGINALPDBC;\n" + "".join(f"2026;{day};{n + 1};1;2;\n" for n in range(count)))
+    step = timedelta(minutes=minutes)
+    assert prices.starts == [prices.starts[0] + n * step for n in range(count)]
+    assert (prices.starts[-1] + step).hour == (22 if count == 23 else 23)
+
+
+def test_a_price_without_a_unit_is_announced_and_can_be_given_one(tmp_path):
+    text = "time,price\n2026-01-14T00:00Z,0.25\n"
+    prices = read(tmp_path, text)
+    assert prices.prices_per_mwh == [250] and "per kWh; --units" in " ".join(prices.warnings)
+    assert read(tmp_path, text, units={"price": "ct/kWh"}).prices_per_mwh == [2.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('<!DOCTYPE x [<!ENTITY a "aaaa">]><x>&a;</x>', "XML entities"),
+        (
+            "<Acknowledgement><Reason><text>No matching data</text></Reason></Acknowledgement>",
+            "No matching data",
+        ),
+        (LAYOUTS["a44"][:-9], "not valid XML"),
+        (a44(a44_series(23, "01", 60, {9: 1})), "TimeSeries 1: the position '9'"),
+        ("time,price\n2026-01-14 00:00,5\n", "--timezone"),
+        ("time,price\n2026-01-14T00:00Z,n/e\n", "no usable price"),
+        ("Hora;Fecha;Precio\n" + "".join(f"1;14/01/2026;{n}\n" for n in range(9)), "one price for each"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_price_file_says_why(tmp_path, text, cause):
+    (tmp_path / "p").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_prices(tmp_path / "p", "UTC" if "Hora" in text else None)
+
+
+POINTS = [
+    {
+        "timeInterval_start": f"2026-01-14T00:{m}",
+        "isp": "1",
+        "aFRR_down": down,
+        "aFRR_up": up,
+        "total_volume": "9",
+    }
+    for m, down, up in (("00", "-500", "250"), ("15", "0", "500"))
+]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps(
+            {"Response": {"TimeSeries": [{"Measurement_Unit_name": "kWh", "Period": {"Points": POINTS}}]}}
+        ),
+        "Datum;Abruf positiv (MW);Abruf negativ (MW);Preis positiv\n14.01.2026 00:00;0;1;80\n"
+        "14.01.2026 00:15;2;;80",
+        "Datum;Abgerufene Menge (+) [MWh];Abgerufene Menge (-) [MWh];Vorgehaltene Menge (+) [MW]\n"
+        "14.01.2026 00:00;0;0,25;9\n14.01.2026 00:15;0,5;0;9",
+        "time,activated reserve (MW)\n2026-01-14 00:00,-1\n2026-01-14 00:15,2",
+        "time,baseline_kw,activation_kw\n2026-01-14 00:00,9,1000\n2026-01-14 00:15,9,-2000",
+    ],
+    ids=["tennet", "two columns", "signs", "balance", "a run's schedule"],
+)
+def test_downward_activation_is_more_charging(tmp_path, text):
+    activations = read(tmp_path, text)
+    assert isinstance(activations, Activations)
+    assert (activations.starts[0], activations.power_kw) == (
+        datetime(2026, 1, 13, 23, tzinfo=UTC),
+        [1000, -2000],
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "count", "mean"),
+    [
+        ("20210830MGPPrezzi.xml", 24, 126.17),
+        ("BE_60M.xml", 24, 70.50),
+        ("ES_day_ahead_price.xml", 240, 78.78),
+        ("entsoe-new-FI-2025.csv", 35040, 40.48),
+        ("entsoe-old-DE-2024.csv", 6647, 70.50),
+        ("marginalpdbc_20220103.1", 24, 150.50),
+        ("marginalpdbc_20260712.1", 96, 72.00),
+        ("smard-2023.csv", 7499, 97.35),
+    ],
+)
+def test_public_prices(name, count, mean):
+    prices = read_prices(reference(f"data/prices/{name}"))
+    assert (len(prices.starts), round(prices.mean_price_per_mwh, 2)) == (count, mean)
+    assert prices.starts[0] + sum(prices.lengths, timedelta()) == prices.starts[-1] + prices.lengths[-1]
