@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.agents.sbvpp.parking import depot_split
+from fleetvpp.deploy.community_setup import attach_community
 from fleetvpp.deploy.depot_folder import read_depot
 from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.protocol.base import explain
@@ -62,6 +63,7 @@ def load_setup(path: Path) -> Setup:
             except ValueError as error:
                 raise InputError(f"{path}: sbvpp.{name}.regulation.{error}") from None
             setup.assumptions += [f"sbvpp.{name}.regulation: {warning}." for warning in split.warnings]
+    attach_community(setup, path)
     changes = {name: Changes() for name in setup.depots}
     for number, incident in sorted(enumerate(scenario.simulator.incidents, 1), key=lambda x: x[1].announced):
         try:
