@@ -73,8 +73,13 @@ def community(
         f"Clearing {size} in {steps.count:,} steps; searches stop after {effort.seconds:g} s.",
         file=sys.stderr,
     )
-    with Console(stderr=True).status("solving"):
-        cleared = clear_day(given.prices, given.members, steps, assignment == "optimal", effort)
+    try:
+        with Console(stderr=True).status("solving"):
+            cleared = clear_day(given.prices, given.members, steps, assignment == "optimal", effort)
+    except ArithmeticError as error:
+        raise InputError(
+            f"{file}: its numbers differ too much in size; check their units ({error})"
+        ) from None
 
     for warning in _warnings(cleared, effort.seconds):
         print(printable(f"Warning: {warning}."), file=sys.stderr)
@@ -100,6 +105,8 @@ def _warnings(cleared: "ClearedDay", seconds: float) -> Iterator[str]:
         )
     if cleared.timed_out:
         yield f"a search used up its part of the {seconds:g} s; a longer --time-limit may find a better plan"
+        if cleared.gap_percent is None:
+            yield "there is no lower bound yet, and so no gap to report"
 
 
 def _assignment(cleared: "ClearedDay") -> dict[str, str]:

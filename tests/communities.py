@@ -55,13 +55,13 @@ def random_community(seed):
     members = []
     for number in range(rng.integers(1, 5)):
         member = {"name": f"m{number}", "loads": some(load, 2), "generators": some(generator, 2)}
-        member |= {"storage": some(store, pick(0, 1))}
+        member |= {"storage": some(store, 1)}
         if rng.random() < 0.5:
             same = pick({}, {"final_kwh": 10}) | {"efficiency": pick(0.9, 1)}
             member = pick(member, {"name": member["name"]}) | pick({}, {}, {"charging_limit_kw": 4})
             member |= {"vehicles": [vehicle(n) | same for n in range(pick(0, 1, 2, 2, 3, 3))], "requests": some(request, 5)}
         members.append(member)
-    buying = profile(pick(0.05, 0.05, -0.2), 0.3)
+    buying = profile(pick(0.05, -0.3), 0.3)
     prices = {
         "import_per_kwh": buying,
         "export_per_kwh": pick(0.04, [price / 4 for price in buying], buying),

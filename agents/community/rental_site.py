@@ -47,6 +47,7 @@ class RentalSiteState(MemberState):
     limits: list[PowerLimit] = []
     drawn_kwh: dict[date, list[float]] = {}  # by step
     must_replan: bool = False
+    begun_until: datetime | None = None  # Trips that start by then have been taken from the levels.
 
 
 class RentalSite(MemberRole[RentalSiteState]):
@@ -84,15 +85,24 @@ class RentalSite(MemberRole[RentalSiteState]):
             kwh = by_step(message.payload.readings, self.steps(day))[0] + self.state.drawn_kwh.get(day, 0)
             self.state.drawn_kwh[day] = kwh.tolist()
 
+    def _begin_trips(self) -> None:
+        """By the clock, so that a car that reports nothing is still charged for what it drove."""
+        since, self.state.begun_until = self.state.begun_until or self.now, self.now
+        for trip in self._trips():
+            if since < trip.start <= self.now:
+                self.state.cars[trip.vehicle_id].level_kwh -= trip.energy_kwh
+
     def _take_reports(self, message: Message[VehicleReports]) -> None:
+        self._begin_trips()
         trips = {trip.route_id: trip for trip in self._trips()}
         for report in message.payload.reports:
             if car := self.state.cars.get(report.vehicle_id):
                 trip = trips.get(report.route_id or "")
                 leaving_kwh = trip.energy_kwh if trip and report.event == "departed" else 0
-                if abs(report.battery_kwh - car.level_kwh) > UNDELIVERED_KWH:
+                level_kwh = report.battery_kwh - leaving_kwh
+                if abs(level_kwh - car.level_kwh) > UNDELIVERED_KWH:
                     self._replan()
-                car.level_kwh = report.battery_kwh - leaving_kwh
+                car.level_kwh = level_kwh
                 car.ordered = clip(car.ordered, since=report.time)
 
     def metered_kw(self, day: date, schedule: MemberSchedule) -> Floats:
@@ -163,6 +173,7 @@ class RentalSite(MemberRole[RentalSiteState]):
 
     def wake(self) -> None:
         state = self.state
+        self._begin_trips()
         super().wake()
         state.drawn_kwh = {day: kwh for day, kwh in state.drawn_kwh.items() if day in state.days}
         metered_until = quarter_start(quarter_of(self.now - self._scenario.live_margin))

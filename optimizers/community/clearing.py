@@ -10,13 +10,14 @@ from fleetvpp.optimizers.community.assignment import Obstacle, assign_by_heurist
 from fleetvpp.optimizers.community.choices import serve_most
 from fleetvpp.optimizers.community.market import Market, Plan
 from fleetvpp.optimizers.community.modes import Modes, needs_modes
-from fleetvpp.optimizers.community.premises import Schedule
+from fleetvpp.optimizers.community.premises import Schedule, has_choice
 from fleetvpp.optimizers.community.problem import Assignment, Participant, Tariff
 from fleetvpp.optimizers.community.programme import Effort, is_near
 
-# Of the time limit: for serving more requests, and for the members alone. The community has the rest.
+# Of the time limit: for serving more requests, for the members alone, and for the MILP's starting plan.
 SERVING_SHARE = 0.25
 ALONE_SHARE = 0.25
+START_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def clear(
 
     apart = _Known([plan.schedules[0] for plan in alone], sum(plan.cost for plan in alone))
     chosen_alone = [schedule.assignment for schedule in apart.schedules]
-    first_effort = effort.part(0.25) if optimal else effort
+    first_effort = effort.part(START_SHARE) if optimal else effort
     found = _with_assignments(tariff, members, chosen_alone, first_effort, apart)
     if chosen_alone != served:
         found = min(
@@ -91,23 +92,19 @@ def _with_assignments(
 ) -> _Found:
     """The result is no worse than the `known` schedules, however little effort is left."""
     market = Market(tariff, members, assignments)
-    has_torn_meter = any(pair.store is None for own in market.premises for pair in own.opposites)
-    modes = Modes(market) if has_torn_meter else None
     relaxed = market.optimum()
-    if not modes and not needs_modes(market, relaxed.values):
+    if not needs_modes(market, relaxed.values):
         return _Found(market.plan(relaxed), relaxed.cost)
-    modes, bound = modes or Modes(market), relaxed.cost
+    modes, bound = Modes(market), relaxed.cost
     best = modes.fixed(modes.values_of(market.schedules(relaxed.values)))
     if known and known.cost < best.cost:
         best = modes.fixed(modes.values_of(known.schedules))
     if not is_near(best.cost, bound):
         market.complete()
-        values, searched = market.programme.search(modes.binaries, best.values[modes.binaries], effort)
-        bound = max(bound, searched)
-        if (
-            values is not None
-            and (ways := values[modes.binaries].round()).tolist() != best.values[modes.binaries].tolist()
-        ):
+        start = best.values[modes.binaries].round()
+        values, searched = market.programme.search(modes.binaries, start, effort)
+        bound, ways = max(bound, searched), start if values is None else values[modes.binaries].round()
+        if (ways != start).any():
             best = min(best, modes.fixed(ways), key=lambda solution: solution.cost)
     return _Found(market.plan(best), bound, needed_modes=True)
 
@@ -116,11 +113,14 @@ def _reassigned(tariff: Tariff, members: Sequence[Participant], start: _Found, e
     """The paper's MILP, from a plan that it can only improve."""
     schedules = start.plan.schedules
     assignments = [schedule.assignment for schedule in schedules]
+    if not any(map(has_choice, members, assignments)):
+        return start
+    if not effort.seconds_left():
+        effort.run_out()
+        return _Found(start.plan, -np.inf)
     market = Market(tariff, members, assignments, reassign=True)
     market.complete()
     fleets = {number: own.choices for number, own in enumerate(market.premises) if own.choices}
-    if not fleets:
-        return start
     binaries = [choices.binaries for choices in fleets.values()]
     first_values = [choices.values_of(assignments[number]) for number, choices in fleets.items()]
     if start.needed_modes:

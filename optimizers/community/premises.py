@@ -7,7 +7,7 @@ import numpy as np
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.community.charging import DownwardReserve, StandingOffer, Storing, add_assigned
 from fleetvpp.optimizers.community.choices import Choices
-from fleetvpp.optimizers.community.problem import Assignment, Participant, Tariff
+from fleetvpp.optimizers.community.problem import TINY, Assignment, Participant, Tariff
 from fleetvpp.optimizers.community.programme import Power, Programme
 
 
@@ -43,6 +43,10 @@ class Opposites:
     round_trip: float = 1.0
 
 
+def has_choice(member: Participant, assignment: Assignment) -> bool:
+    return bool(assignment) and len(member.fleet.vehicles) > 1
+
+
 class Premises:
     def __init__(
         self,
@@ -66,7 +70,7 @@ class Premises:
         self._relief = Power.total(self._reliefs, count)
         self._stores = [Storing(programme, store, tariff.hours) for store in member.stores]
         self.choices = None
-        if reassign and assignment and len(member.fleet.vehicles) > 1:
+        if reassign and has_choice(member, assignment):
             self.choices = Choices(programme, member.fleet, list(assignment), tariff.hours, with_reserve)
         self._fleet = (
             self.choices.charging
@@ -123,8 +127,8 @@ class Premises:
         most_out_kw = (
             self._range_kw.sum(0) + sum(store.discharge_kw for store in member.stores) - net.constant
         )
-        only_buys = wanted & (most_out_kw <= 0)
-        only_sells = wanted & ~only_buys & (most_in_kw <= 0)
+        only_buys = wanted & (most_out_kw <= TINY)
+        only_sells = wanted & ~only_buys & (most_in_kw <= TINY)
         self.bought.include(net.during(only_buys))
         self.sold.include(net.during(only_sells), -1)
         either = wanted & ~only_buys & ~only_sells
@@ -137,6 +141,10 @@ class Premises:
         self.sold.add(steps, outward)
         if (torn := inverted[steps]).any():
             most_kw = most_in_kw[steps[torn]], most_out_kw[steps[torn]]
+            # As near as a linear row comes to that binary.
+            one_way = programme.rows(upper=most_kw[0])
+            programme.put(one_way, inward[torn])
+            programme.put(one_way, outward[torn], most_kw[0] / most_kw[1])
             self.opposites.append(Opposites(None, steps[torn], inward[torn], outward[torn], *most_kw))
 
     def upward(self) -> Power:

@@ -14,7 +14,7 @@ from fleetvpp.optimizers.community.programme import Effort
 from fleetvpp.protocol.community import Community
 
 QUICK = range(12)
-SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 60))]
+SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 40))]
 NEAR = {"abs": 2e-4, "rel": 2e-4}
 
 

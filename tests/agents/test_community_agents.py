@@ -1,0 +1,165 @@
+"""The operator and a rental company, each told its mail by hand."""
+
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from fleetvpp.agents.community import operator as operator_module
+from fleetvpp.agents.community.operator import CommunityOperator
+from fleetvpp.agents.community.rental_site import RentalSite
+from fleetvpp.agents.runtime.role import HandlingError
+from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.setup_share import share_of
+from fleetvpp.protocol.base import PowerLimit
+from fleetvpp.protocol.messages.community import (
+    CommunityClearing,
+    CommunitySettlement,
+    MemberDay,
+    MemberDayReceipt,
+    MemberPlan,
+    MemberReadings,
+    MemberStatement,
+)
+from fleetvpp.protocol.messages.devices import EndDeviceControls, Stretch, clip, energy_of
+from fleetvpp.protocol.messages.grid import GridLimits
+from fleetvpp.protocol.messages.planning import DepotPlan
+from support import FIXTURES, tell, written
+
+DAY = date(2026, 6, 2)
+
+
+def at(hours):
+    return datetime(2026, 6, 2, tzinfo=ZoneInfo("Europe/Rome")) + timedelta(hours=hours)
+
+
+@pytest.fixture(scope="module")
+def setup():
+    return load_setup(FIXTURES / "community-v1")
+
+
+def day_of(day=DAY, **devices):
+    return MemberDay(day=day, member={"name": "anyone"} | devices)
+
+
+def reading(start_h, end_h, kw):
+    return MemberReadings(readings=[Stretch(start=at(start_h), end=at(end_h), power_kw=kw)])
+
+
+def cleared_operator(setup):
+    """Homes draw 3 kW and the school feeds in 2 kW. The bakery errs, and the rentals are silent."""
+    operator = CommunityOperator(share_of(setup, "community"))
+    tell(operator, at(-9), "homes", day_of(loads=[{"kw": 9}]), day_of(loads=[{"kw": 3}]))
+    tell(operator, at(-9), "school", day_of(generators=[{"kw": 2}]))
+    (receipt,) = written(tell(operator, at(-9), "bakery", day_of(loads=[{"kw": [1, 2]}])), MemberDayReceipt)
+    assert "loads[1].kw: it has 2 numbers" in receipt.refusal
+    return operator, operator.turn(at(-6), may_wake=True)
+
+
+def test_the_day_clears_at_the_gate_without_the_faulty_and_the_silent(setup):
+    operator, out = cleared_operator(setup)
+    (clearing,) = written(out, CommunityClearing)
+    assert set(clearing.left_out) == {"rentals", "bakery"} and "refused" in clearing.left_out["bakery"]
+    (plan,) = written(out, MemberPlan, to="homes")
+    assert (plan.schedule.name, plan.schedule.net_kw, plan.schedule.community_kw) == (
+        "homes",
+        [3] * 48,
+        [2] * 48,
+    )
+    late = tell(operator, at(-5), "homes", day_of(loads=[{"kw": 1}]))
+    assert "closed at 18:00" in written(late, MemberDayReceipt)[0].refusal and written(late, MemberPlan) == [
+        plan
+    ]
+    assert (
+        "not a day of"
+        in written(tell(operator, at(-5), "homes", day_of(date(2030, 1, 1))), MemberDayReceipt)[0].refusal
+    )
+
+
+def test_missing_readings_are_taken_as_planned_and_late_ones_revise_the_statement(setup):
+    operator, _ = cleared_operator(setup)
+    tell(operator, at(23), "homes", reading(0, 20, 3))
+    operator.state = type(operator.state).model_validate_json(
+        operator.state.model_dump_json(exclude_none=True)
+    )
+    first = written(
+        tell(operator, at(24), "school", reading(0, 24, -2)) + operator.turn(at(24), may_wake=True),
+        CommunitySettlement,
+    )[-1]
+    assert [(s.deviation_cents, s.remark) for s in first.statements[:2]] == [
+        (0, "4 h without readings are taken as planned"),
+        (0, ""),
+    ]
+
+    out = tell(operator, at(30), "homes", reading(19, 24, 9), reading(19, 23, 3))
+    (revised,) = written(out, MemberStatement)
+    import_per_kwh = setup.community_days[0].prices.import_per_kwh[-1]
+    assert (revised.revision, revised.statement.name, revised.statement.deviation_kwh) == (2, "homes", 6)
+    assert revised.statement.deviation_cents == round(100 * 6 * (import_per_kwh + 0.5))
+    assert not written(tell(operator, at(31), "homes", reading(23, 24, 9)), CommunitySettlement)
+    with pytest.raises(HandlingError, match="no day that was cleared"):
+        tell(operator, at(31), "homes", reading(-48, -47, 1))
+
+
+def test_a_day_that_defeats_the_solver_costs_only_its_member(setup, monkeypatch):
+    def fragile(prices, members, *rest, sound=operator_module.clear_day):
+        if any(member.name == "school" for member in members):
+            raise ArithmeticError
+        return sound(prices, members, *rest)
+
+    monkeypatch.setattr(operator_module, "clear_day", fragile)
+    _, out = cleared_operator(setup)
+    assert [plan.schedule.name for plan in written(out, MemberPlan)] == ["homes"]
+    assert "solver" in written(out, CommunityClearing)[0].left_out["school"]
+
+
+def planned_alone(setup):
+    site = RentalSite("rentals", share_of(setup, "rentals"))
+    (submitted,) = written(site.turn(at(-7), may_wake=True), MemberDay)
+    assert submitted.member.charging_limit_kw == [33]
+    out = site.turn(at(-0.25), may_wake=True)
+    return (
+        site,
+        out,
+        {control.charger_id: control.profile for control in written(out, EndDeviceControls)[0].controls},
+    )
+
+
+def test_a_company_that_hears_nothing_from_the_operator_still_charges_its_cars(setup):
+    _, out, profiles = planned_alone(setup)
+    assert len(written(out, DepotPlan)[0].trips) == 6
+    assert sum(map(energy_of, profiles.values())) == pytest.approx(160 / 0.9, abs=0.01)
+
+
+def test_a_restriction_is_kept_and_the_energy_is_made_up(setup):
+    site, _, profiles = planned_alone(setup)
+    assert sum(energy_of(clip(profile, at(12), at(16))) for profile in profiles.values()) > 40
+    limit = PowerLimit(start=at(12), end=at(16), limit_kw=2)
+    out = tell(site, at(-0.1), "distributor", GridLimits(limits={"rentals": [limit]}))
+    profiles |= {
+        control.charger_id: control.profile for control in written(out, EndDeviceControls)[0].controls
+    }
+    for quarter in range(96):
+        kw = 4 * sum(
+            energy_of(clip(profile, at(quarter / 4), at(quarter / 4 + 0.25))) for profile in profiles.values()
+        )
+        assert kw <= (2 if 48 <= quarter < 64 else 33) + 1e-6
+    assert sum(map(energy_of, profiles.values())) == pytest.approx(160 / 0.9, abs=0.01)
+
+
+def test_a_charger_that_delivers_nothing_is_noticed_and_ordered_again(setup):
+    site, _, profiles = planned_alone(setup)
+    car, profile = min(profiles.items(), key=lambda item: item[1][0].start)
+    now = site.state.wake_at
+    assert profile[0].start < now <= profile[0].start + timedelta(minutes=15)
+    again = {
+        c.charger_id: c.profile for c in written(site.turn(now, may_wake=True), EndDeviceControls)[0].controls
+    }
+    assert energy_of(again[car]) > energy_of(clip(profile, since=now)) + 0.1
+
+
+def test_a_member_is_given_no_other_members_day_or_script(setup):
+    own = share_of(setup, "homes")
+    assert [member.name for member in own.community_days[0].members] == ["homes"]
+    assert not own.scenario.community.members["bakery"].deviations
+    assert not share_of(setup, "evpp").community_days
