@@ -114,9 +114,7 @@ class LaterMarkets:
         return self._price_maker.day_ahead_bid(plain.day, self._role.seed_for("bid")) or plain
 
     def take_schedule(self, schedule: Schedule) -> None:
-        """A day with nothing awarded is still followed, since it can be bought later."""
-        if schedule.day == self._state.bid_day:
-            self._position.baseline_kw |= {quarter_of(p.time): p.power_kw for p in schedule.points}
+        self._position.take_schedule(schedule, may_buy_later=schedule.day == self._state.bid_day)
 
     def trade(self, backlog_kwh: float, plugged: Callable[[], Sessions]) -> None:
         """Once a quarter-hour. Once an hour it first plans anew, from the backlog as it really is."""

@@ -1,6 +1,7 @@
 """A depot that parks part of its fleet for regulation. Its routes make do with the rest."""
 
 from datetime import date, datetime
+from functools import cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from fleetvpp.protocol.messages.devices import (
     MeterReadings,
     Stretch,
     clip,
+    energy_of,
 )
 from fleetvpp.protocol.messages.flexibility import RegulationStatus
 from fleetvpp.protocol.messages.grid import LoadBlock
@@ -176,22 +178,25 @@ class RegulatingDepot(DepotSite):
 
     def _hand_back(self) -> None:
         """The planner goes on from what each battery really holds."""
-        state, staying = self.state, {(stint.vehicle_id, stint.start) for stint in self._parked()}
+        state, returns = self.state, self.state.log.returns
+        ends = {(stint.vehicle_id, stint.start): stint.end for stint in state.stints}
         for vehicle_id, battery in list(state.batteries.items()):
-            if (vehicle_id, battery.since) not in staying:
-                level_kwh = max(0.0, state.batteries.pop(vehicle_id).level_kwh(self.now))
-                time = quarter_start(quarter_of(self.now))
-                state.log.returns[vehicle_id] = VehicleReport(
-                    vehicle_id=vehicle_id, time=time, battery_kwh=level_kwh
-                )
-                self.keep(
-                    "regulation", vehicle_id, {"battery_kwh": battery.entry_kwh}, {"battery_kwh": level_kwh}
-                )
-                self._replan_soon()
+            if (end := ends.get((vehicle_id, battery.since), self.now)) > self.now:
+                continue
+            level_kwh = max(0.0, state.batteries.pop(vehicle_id).level_kwh(end))
+            if vehicle_id not in returns or returns[vehicle_id].time <= end:
+                returns[vehicle_id] = VehicleReport(vehicle_id=vehicle_id, time=end, battery_kwh=level_kwh)
+            self.keep(
+                "regulation", vehicle_id, {"battery_kwh": battery.entry_kwh}, {"battery_kwh": level_kwh}
+            )
+            self._replan_soon()
         state.stints = [stint for stint in state.stints if stint.end > self.now - HOUR]
 
     def _regulate(self) -> dict[str, list[Stretch]]:
-        """Each parked vehicle's profile, by plug, until the signal or the quarter-hour ends."""
+        """Each parked vehicle's profile, by plug, until the signal or the quarter-hour ends.
+
+        The refill is ordered with it, so that it takes place even if this agent falls silent.
+        """
         state, now, until = self.state, self.now, next_quarter_start(self.now)
         if not (parked := self._parked()):
             return {}
@@ -208,8 +213,9 @@ class RegulatingDepot(DepotSite):
         basepoint_kw = np.array([state.batteries[stint.vehicle_id].basepoint_kw for stint in present])
         powers_kw = self._follow(present, basepoint_kw, signal_kw, until)
         profiles: dict[str, list[Stretch]] = {stint.plug_id: [] for stint in parked}
-        for stint, power_kw in zip(present, powers_kw.tolist(), strict=True):
-            profiles[stint.plug_id] = [Stretch(start=now, end=until, power_kw=power_kw)] if power_kw else []
+        for stint, power_kw, refill in zip(present, powers_kw.tolist(), self._refills(present), strict=True):
+            profile = (Stretch(start=now, end=until, power_kw=power_kw), *refill)
+            profiles[stint.plug_id] = [stretch for stretch in profile if stretch.power_kw]
         for stint in (stint for stint in parked if stint.vehicle_id in state.batteries):
             state.batteries[stint.vehicle_id].order(now, profiles[stint.plug_id])
         return profiles
@@ -260,10 +266,9 @@ class RegulatingDepot(DepotSite):
         self, present: list[Stint], basepoint_kw: Floats, signal_kw: float | None, until: datetime
     ) -> Floats:
         """Without a signal, each only keeps its own basepoint within its limits."""
-        refill_h = {end: self._refill_h(end) for end in {stint.end for stint in present}}
         ranges = [
-            self.state.batteries[s.vehicle_id].range_kw(s, self.now, until, s.power_kw * refill_h[s.end])
-            for s in present
+            self.state.batteries[stint.vehicle_id].range_kw(stint, self.now, until, energy_of(refill))
+            for stint, refill in zip(present, self._refills(present), strict=True)
         ]
         least_kw, most_kw = np.array(ranges).reshape(-1, 2).T
         if signal_kw is None:
@@ -272,18 +277,22 @@ class RegulatingDepot(DepotSite):
         room_kw = float(self._room_kw(self.now, until).min())
         return follow(basepoint_kw, least_kw, most_kw, regulates, signal_kw or 0.0, room_kw)
 
-    def _refill_h(self, end: datetime) -> float:
-        """How long a stint that ends then can count on full power in its last quarter-hours."""
-        hours = 0.0
-        for start in map(quarter_start, quarters_touched(end - REFILL_TIME, end)):
-            if start > self.now:
-                parked_kw = sum(s.power_kw for s in self.state.stints if s.start <= start < s.end)
-                hours += (
-                    QUARTER
-                    / HOUR
-                    * min(1.0, self._room_kw(start, start + QUARTER).min() / max(parked_kw, 1e-9))
-                )
-        return hours
+    def _refills(self, stints: list[Stint]) -> list[list[Stretch]]:
+        """What each can count on in those of its last quarter-hours that have not begun."""
+
+        @cache
+        def share(start: datetime) -> float:
+            parked_kw = sum(s.power_kw for s in self.state.stints if s.start <= start < s.end)
+            return min(1.0, float(self._room_kw(start, start + QUARTER).min()) / parked_kw)
+
+        return [
+            [
+                Stretch(start=start, end=start + QUARTER, power_kw=stint.power_kw * share(start))
+                for start in map(quarter_start, quarters_touched(stint.end - REFILL_TIME, stint.end))
+                if start > self.now
+            ]
+            for stint in stints
+        ]
 
     def _room_kw(self, start: datetime, end: datetime) -> Floats:
         """What the limits and the depot's other charging leave, by minute."""

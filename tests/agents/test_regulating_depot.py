@@ -11,8 +11,8 @@ from fleetvpp.agents.recorder.summary import peak_kw
 from fleetvpp.agents.sbvpp.parking import depot_split, parked_periods
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.markets import SimulatedRegulation
-from fleetvpp.protocol.messages.devices import clip
-from fleetvpp.protocol.messages.market import MarketSettlement, RegulationBid, RegulationSignal
+from fleetvpp.protocol.messages.devices import EndDeviceControls, clip
+from fleetvpp.protocol.messages.market import MarketSettlement, RegulationBid
 from fleetvpp.protocol.messages.planning import Records, VehicleReports
 from fleetvpp.simulator.regulation_market import regulation_calls
 from fleetvpp.tables.errors import InputError
@@ -99,12 +99,18 @@ def test_a_restriction_and_a_broken_plug_come_before_the_signal(tmp_path):
     assert run.sent(MarketSettlement)[0].payload.regulation["utility"] == pytest.approx(account, abs=1e-3)
 
 
-def test_without_a_signal_the_vehicles_are_still_handed_back_charged(tmp_path):
+def test_vehicles_are_refilled_though_the_depot_falls_silent(tmp_path):
+    def lost(message):
+        is_control = isinstance(message.payload, EndDeviceControls)
+        return is_control and local("12:00") < message.header.timestamp < local("16:00")
+
     path = copy_markets(tmp_path, without=NO_CARSHARING, more="step_minutes = 15")
-    run = play(path, lost=lambda message: isinstance(message.payload, RegulationSignal))
+    run = play(path, lost)
     assert_drivers_came_first(run, tmp_path)
     assert run.summary["depots"]["utility"]["unserved"] == {}
-    assert run.summary["regulation"]["utility"]["imbalance_kwh"] < 0.05
+    silent = clip(run.ledger.readings["utility"], local("12:15"), local("16:00"))
+    assert min(r.start for r in silent if r.charger_id == "two-way-5") == local("15:30")
+    assert not [r for r in silent if r.power_kw < 0]
 
 
 @pytest.mark.parametrize("step_minutes", [1, 5, 15])
