@@ -39,7 +39,7 @@ class Axis:
     def mark(self, x: float | None, label: str, height: int) -> Iterator[Html]:
         if x is not None and self.start <= x <= self.end:
             yield tag("line.mark", x1=self.place(x), x2=self.place(x), y1=-4, y2=height)
-            yield tag("text.middle.mark-label", label, x=self.place(x), y=-8)
+            yield tag("text.middle.mark-label", label, x=self.place(x), y=-6)
 
 
 def round_step(span: float, most_steps: int) -> float:

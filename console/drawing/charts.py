@@ -105,7 +105,7 @@ def chart(
     def y(value: float) -> float:
         return round(height * (highest - value / step) / (highest - lowest), 1)
 
-    marks: list[Content] = [tag("text.unit", unit, x=-44, y=-14), axis.draw(height)]
+    marks: list[Content] = [tag("text.unit", unit, x=-44, y=-19), axis.draw(height)]
     for level in range(lowest, highest + 1):
         place = y(level * step)
         marks.append(tag("line.rule" if level else "line.zero", x1=0, x2="100%", y1=place, y2=place))

@@ -93,6 +93,7 @@ def test_explain_names_what_is_wrong(small_run, arguments, fault):
     assert fault in errors and "\x1b" not in errors
 
 
+@pytest.mark.slow
 def test_plan_draws_its_routes_and_refuses_another_kind_of_file_before_it_plans(tmp_path):
     command = ("plan", SMALL / "vans", "--algorithm", "ga", "--out", tmp_path / "plan", "--draw")
     assert "must end in .html" in fleetvpp(*command, tmp_path / "plan.png", expect=2).stderr
@@ -110,10 +111,20 @@ def test_reserve_draws_its_choice(tmp_path):
     assert drawn == [str(period["parked"]) for period in answer["periods"]]
 
 
+@pytest.mark.slow
 def test_community_draws_its_statements(tmp_path):
     command = ("community", ROOT / "examples" / "community" / "community.toml", "--json")
     answer = json.loads(fleetvpp(*command, "--draw", tmp_path / "c.html").stdout)
     assert f"The costs add up to {answer['total_cents'] / 100:,.2f}" in text_of(tmp_path / "c.html")
+
+
+@pytest.mark.slow
+def test_bid_draws_its_bids(tmp_path):
+    problem, bids = ROOT / "examples" / "bidding" / "problem.json", tmp_path / "bids.json"
+    fleetvpp("bid", problem, "--effort", "0.1", "--out", bids, "--draw", tmp_path / "b.html")
+    answer, text = json.loads(bids.read_text()), text_of(tmp_path / "b.html")
+    assert f"Objective {answer['objective']:,.2f}" in text
+    assert f"Energy bid {sum(bid['energy_mwh'] for bid in answer['bids']):,.1f} MWh" in text
 
 
 @given(st.text("<>&\"'/= !-#;aé"))
