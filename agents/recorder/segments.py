@@ -21,7 +21,8 @@ _NUMBER_IN_NAME = re.compile(r"events-(\d+)\.jsonl")
 def setup_digest(setup: Setup, agent: str) -> str:
     """Changes with what the agent is built from."""
     parts = (setup.scenario, *(depot for name, depot in setup.depots.items() if agent in (name, SIMULATOR)))
-    text = "".join(part.model_dump_json(exclude_defaults=True) for part in parts)
+    days = setup.community_days
+    text = "".join(part.model_dump_json(exclude_defaults=True) for part in (*parts, *days))
     return f"{zlib.crc32(text.encode()):08x}"
 
 
