@@ -3,7 +3,7 @@
     python benchmarks/faults.py waiting [--schedules 200] [--first 1]
     python benchmarks/faults.py running [--schedules 40] [--first 1]
 
-`waiting`: simulated time waits for the missing part, and meters and settlement must equal the fault-free run's.
+`waiting`: simulated time waits for the missing part, and meters and settlement must not change.
 `running`: the wall clock runs on through three outages. The tests run the first few of each.
 """
 
@@ -18,7 +18,6 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 import faulty_plant as plant
-
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.deploy.live_replay import replay_live
 from fleetvpp.deploy.scenario_file import load_setup

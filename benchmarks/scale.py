@@ -139,9 +139,8 @@ def steps(options: argparse.Namespace) -> None:
                 mb + last[name][2],
             )
         totals.append((statistics.mean(wall_s), *map(sum, zip(*by_kind.values(), strict=True))))
-        print(
-            f"{vehicles:,} vehicles: started in {marks[0][0] - began:.0f} s, {sum(u[0] for u in first.values()):.0f} s of CPU"
-        )
+        start_cpu_s = sum(used[0] for used in first.values())
+        print(f"{vehicles:,} vehicles: started in {marks[0][0] - began:.0f} s, {start_cpu_s:.0f} s of CPU")
         print(f"  {len(wall_s)} steps: mean {totals[-1][0]:.2f} s, longest {max(wall_s):.2f} s")
         for kind, (cpu_s, mb) in (by_kind | {"all": totals[-1][1:]}).items():
             print(f"  {kind:12}{cpu_s:7.3f} s of CPU a step {mb:7.0f} MB at most", flush=True)

@@ -48,8 +48,8 @@ class Segment(Model):
 
 def _place(message: dict[str, Any]) -> tuple[str, int, int]:
     match message.get("header"):
-        case {"source": str(source), "destination": str(destination), "sequence": int(sequence)} as header:
-            epoch = header.get("epoch")
+        case {"source": str(source), "destination": str(destination), "sequence": int(sequence), **rest}:
+            epoch = rest.get("epoch")
             return f"{source}/{destination}", epoch if isinstance(epoch, int) else 0, sequence
     return "", 0, 0
 
