@@ -6,10 +6,14 @@ from fleetvpp.optimizers.site_sharing import DONE_KWH
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.devices import IntervalReading, Session, Stretch, clip, energy_of
 
+# A real car draws a little before its first pause arrives, which is no start.
+TRICKLE_KWH = 0.3
+
 
 class OpenSession(Model):
     session: Session
     is_guess: bool = False
+    is_real: bool = False
     metered_kwh: float = 0.0
     profile: list[Stretch] = []  # As ordered, from the last meter reading on.
     pauses: int = 0
@@ -35,7 +39,13 @@ class OpenSession(Model):
         return self.session.departure > now and self.left_kwh(now) > DONE_KWH
 
     def has_begun(self, now: datetime) -> bool:
-        return self.metered_kwh > 0 or (bool(self.profile) and self.profile[0].start < now)
+        if self.is_real:
+            is_under_way = bool(self.profile) and self.profile[0].start <= now and self.metered_kwh > 0
+            if self.metered_kwh > TRICKLE_KWH or is_under_way:
+                return True
+        elif self.metered_kwh > 0:
+            return True
+        return bool(self.profile) and self.profile[0].start < now
 
     def order(self, now: datetime, profile: list[Stretch]) -> None:
         self.profile = clip(self.profile, until=now) + profile

@@ -27,6 +27,7 @@ UNUSED_A, MARGIN_A = 3, 2
 # A clock that jumps this far may have put the stored default out of force.
 CLOCK_JUMP_S = 60
 RETRY = timedelta(seconds=30)
+ANSWER_WAIT = timedelta(minutes=2)
 _NUMBERED_FROM = datetime(2020, 1, 1, tzinfo=UTC)
 
 
@@ -41,6 +42,7 @@ class ChargerMemory(Model):
     drawn_kw: float = 0.0
     energy_mark: tuple[datetime, float] | None = None
     ordered_at: datetime | None = None
+    lent_at: datetime | None = None  # Since then its default is 0, to make room for others.
     retry_at: dict[str, datetime] = {}  # After a refusal of its "lease" or its "default".
     refusal: str = ""
 
@@ -60,7 +62,7 @@ class Effects:
     """Of one turn's reports at one site."""
 
     events: list[EndDeviceEvent] = field(default_factory=list)
-    orphans: list[DeviceReport] = field(default_factory=list)
+    oddities: list[tuple[str, DeviceReport]] = field(default_factory=list)  # Each with its entity.
     needs_steering: bool = False
 
 
@@ -84,6 +86,30 @@ class Charger:
     def max_power_kw(self) -> float:
         return self.config.max_current_a * self.kw_per_a
 
+    @property
+    def due_default_a(self) -> int:
+        return 0 if self.memory.lent_at else self.default_a
+
+    def pass_time(self, now: datetime, lease: timedelta) -> None:
+        """Draws the conclusions that no report brings."""
+        memory, limits, link, session = self.memory, self.memory.limits, self.memory.link, self.session
+        if limits.lease or limits.unanswered:
+            limits.expire(now - max(timedelta(seconds=2), lease / 10))
+        if limits.pending and memory.ordered_at and now > memory.ordered_at + ANSWER_WAIT:
+            limits.lose_answer()
+        if session is None or not link.is_online:
+            return
+        is_overdue = limits.unconfirmed_a and limits.settles_at and now > limits.settles_at + link.stale_after
+        if is_overdue and (memory.drawn_a or 0) <= limits.accepted_a(self.config.max_current_a) + TOLERANCE_A:
+            limits.unconfirmed_a = 0  # No meter contradicts it, so its word must do.
+        if (
+            session.is_on
+            and memory.drawn_a is not None
+            and memory.drawn_a * self.config.phases <= TOLERANCE_A
+        ):
+            since = max(session.switched_at, session.drew_at or session.switched_at)
+            session.is_declining |= now >= since + DECLINE_AFTER
+
     def take(self, report: DeviceReport, now: datetime, effects: Effects) -> str | None:
         """Returns the name of the transaction that a start belongs to."""
         memory, name = self.memory, None
@@ -103,6 +129,8 @@ class Charger:
             case "free" | "ready" | "busy" | "faulted":
                 memory.fault = report.detail if report.kind == "faulted" else None
                 memory.is_busy = report.kind == "busy"
+                if memory.is_busy and not memory.drawn_a:
+                    memory.drawn_a = None  # It may have resumed.
                 if report.kind == "free":
                     self._end(self.session, now, effects)
             case "started":
@@ -155,17 +183,17 @@ class Charger:
         memory.retry_at.pop("lease", None)
         if not memory.limits.is_ignored:
             memory.limits.strikes = 0
-        self._count(transaction, report, time)
+        self._count(transaction, report, time, effects)
         self._announce("plugged", transaction, time, effects)
         return transaction
 
     def _stop(self, report: DeviceReport, now: datetime, effects: Effects) -> None:
         transaction = self.named(report.transaction)
         if transaction is None:
-            effects.orphans.append(report)
+            effects.oddities.append(("orphan_stop", report))
         elif not transaction.is_final:
             time, _ = self._place(report, now)
-            self._count(transaction, report, time)
+            self._count(transaction, report, time, effects)
             transaction.is_final = True
             if transaction is self.memory.transactions[-1]:
                 self.memory.limits.end_leases()
@@ -188,22 +216,32 @@ class Charger:
             )
         )
 
-    def _count(self, transaction: Transaction, report: DeviceReport, time: datetime) -> None:
+    def _count(
+        self, transaction: Transaction, report: DeviceReport, time: datetime, effects: Effects
+    ) -> None:
         if report.register_kwh is not None and not transaction.is_final:
             most_kw = HIGH_VOLTAGE * self.max_power_kw
             time = min(time, transaction.ended or time)
+            leaps = transaction.meter.leaps
             transaction.count(self.charger_id, report.register_kwh, report.device_time, time, most_kw)
+            if transaction.meter.leaps > leaps:
+                effects.oddities.append(("meter_leap", report))
 
     def _sample(self, report: DeviceReport, now: datetime, effects: Effects) -> None:
         transaction = self.named(report.transaction) if report.transaction else self.session
         if transaction is None and report.transaction and self.session is None and not report.is_history:
             transaction = self._start(report, now, effects)  # It began before we knew the charger.
+        if transaction and self._is_another_car(transaction, report, now):
+            self._end(transaction, transaction.metered_until, effects)
+            start = report.model_copy(update={"register_kwh": 0.0})
+            transaction = self._start(start, now, effects)
+            transaction.metered_until = self.memory.link.silent_from or now
         last = self.memory.transactions[-1] if self.memory.transactions else None
         if transaction is None and last and last.name is None and last.ended and now < last.ended + LAST_WORD:
             transaction = last
         time, is_present = self._place(report, now)
         if transaction:
-            self._count(transaction, report, time)
+            self._count(transaction, report, time, effects)
             transaction.soc_percent = report.soc_percent or transaction.soc_percent  # 0 may mean unknown.
             if report.vehicle_id or not report.is_authorised:
                 transaction.is_authorised = report.is_authorised
@@ -213,6 +251,13 @@ class Charger:
         if is_present and (transaction is self.session or not report.transaction):
             self._watch_draw(report, now, effects)
 
+    def _is_another_car(self, transaction: Transaction, report: DeviceReport, now: datetime) -> bool:
+        """An MQTT device names no transactions, but a register that counts by the session gives it away."""
+        link, meter = self.memory.link, transaction.meter
+        if transaction.name or report.register_kwh is None or not meter.counted_kwh or not link.online_since:
+            return False
+        return transaction.metered_until < link.online_since and meter.has_fallen_to(report.register_kwh)
+
     def _watch_draw(self, report: DeviceReport, now: datetime, effects: Effects) -> None:
         memory, max_a = self.memory, self.config.max_current_a
         power_kw = report.power_kw
@@ -221,6 +266,7 @@ class Charger:
         elif report.register_kwh is None or (power_kw := self._mean_power_kw(now)) is None:
             return
         memory.link.sample(now)
+        before_a = memory.drawn_a
         if report.current_a is not None:
             memory.drawn_a = most_a = report.current_a
         else:
@@ -233,7 +279,7 @@ class Charger:
         memory.drawn_kw = (
             memory.drawn_a * self.kw_per_a / self.config.phases if power_kw is None else power_kw
         )
-        if memory.limits.check(memory.drawn_a, max_a, now):
+        if memory.limits.check(memory.drawn_a, before_a, max_a, now):
             effects.needs_steering = True
             if memory.limits.strikes == 1:
                 memory.ordered_at = None  # Has the limit sent again.
@@ -256,9 +302,6 @@ class Charger:
         if most_a > TOLERANCE_A:
             effects.needs_steering |= session.is_declining
             session.drew_at, session.is_declining = now, False
-        elif session.is_on:
-            since = max(session.switched_at, session.drew_at or session.switched_at)
-            session.is_declining |= now >= since + DECLINE_AFTER
         if session.is_on and limits.has_settled(now):
             offered_a = limits.accepted_a(self.config.max_current_a)
             if most_a < offered_a - UNUSED_A:

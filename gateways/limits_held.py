@@ -50,13 +50,14 @@ class LimitsHeld(Model):
         order, before_a = self.pending, self.possible_a(max_a, now)
         if order is None:
             return
-        self.pending = None
+        self.pending, was_a = None, self.accepted_a(max_a)
         self.unanswered = [o for o in self.unanswered if (o.until is None) != (order.until is None)]
         if order.until is None:
             self.stored_a = order.current_a
         elif is_plugged:
             self.lease = order
-        self.settles_at = now + settle
+        if self.accepted_a(max_a) != was_a or self.settles_at is None or self.strikes:
+            self.settles_at = now + settle
         self.unconfirmed_a = before_a if is_plugged and before_a > self.accepted_a(max_a) else 0
 
     def lose_answer(self) -> None:
@@ -83,9 +84,11 @@ class LimitsHeld(Model):
     def has_settled(self, now: datetime) -> bool:
         return self.pending is None and self.settles_at is not None and now > self.settles_at
 
-    def check(self, drawn_a: float, max_a: int, now: datetime) -> bool:
+    def check(self, drawn_a: float, before_a: float | None, max_a: int, now: datetime) -> bool:
         """Judges a fresh sample against the limit. Returns whether that changed anything."""
-        if not self.has_settled(now):
+        # A fall from above the limit to below it needs no waiting.
+        has_fallen = drawn_a <= self.accepted_a(max_a) + TOLERANCE_A < (before_a or 0)
+        if not (self.has_settled(now) or (has_fallen and self.pending is None)):
             return False
         before = self.strikes, self.unconfirmed_a
         limit_a = max([self.accepted_a(max_a), *(o.current_a for o in self.unanswered)])

@@ -44,7 +44,8 @@ class Gateway(Role[GatewayState]):
         self._is_stopping = False
         self.on(DeviceReports, [name], self._take_reports)
         self.on(EndDeviceControls, self._owners.values(), self._take_controls)
-        self.on(GridLimits, self._owners.values(), self._take_limits)
+        # A company's restrictions also come straight from its DVPP, so that they hold while it is down.
+        self.on(GridLimits, {*self._owners.values(), *scenario.dvpp}, self._take_limits)
 
     def _bind(self) -> None:
         """Joins the scenario to the stored state, which the runtime puts in place after we are built."""
@@ -134,8 +135,12 @@ class Gateway(Role[GatewayState]):
     def _take_limits(self, message: Message[GridLimits]) -> None:
         self._bind()
         for site, limits in message.payload.limits.items():
-            if self._owners.get(site) == message.header.source:
-                self._sites[site].memory.limits = limits
+            company, source = self._scenario.sbvpp.get(site), message.header.source
+            if site in self._owners and source in (
+                self._owners[site],
+                company and self._scenario.dvpp_of(company.feeder),
+            ):
+                self._sites[site].memory.limits[source] = limits
                 self._effects[site].needs_steering = True
 
     def wake(self) -> None:
@@ -148,9 +153,9 @@ class Gateway(Role[GatewayState]):
         self._bind()
         for name, site in self._sites.items():
             effects = self._effects.pop(name, Effects())
-            for orphan in effects.orphans:
-                facts = orphan.model_dump(mode="json", include={"transaction", "device_time", "register_kwh"})
-                self.keep("orphan_stop", orphan.device, actual=facts)
+            for entity, report in effects.oddities:
+                facts = report.model_dump(mode="json", include={"transaction", "device_time", "register_kwh"})
+                self.keep(entity, report.device, actual=facts)
             self._report_sessions(name, site, effects)
             if effects.needs_steering:
                 steering = site.steer(self.now)
@@ -184,19 +189,17 @@ class Gateway(Role[GatewayState]):
 
     def _report_states(self, name: str, site: Site, steering: Steering) -> None:
         memory, changed = site.memory, []
-        for charger, possible_a, wished_a in zip(
-            site.chargers, steering.possible_a, steering.wished_a, strict=True
-        ):
+        for charger, appraisal in zip(site.chargers, steering.appraisals, strict=True):
             before = memory.reported.get(charger.charger_id)
             if before and charger.memory.limits.pending:
                 continue  # Its answer is about to change it again.
             condition, reason = condition_of(
-                charger, possible_a, wished_a, steering.restriction_kw is not None
+                charger, appraisal.possible_a, appraisal.most_a, steering.is_restricted
             )
             session = charger.session
             facts = f"{reason} {session and (session.session_id, session.takes_a, session.soc_percent)}"
             if facts != before:
-                changed.append(state_of(charger, condition, reason, possible_a))
+                changed.append(state_of(charger, condition, reason, appraisal.possible_a))
                 memory.reported[charger.charger_id] = facts
         told_kw, headroom_kw = memory.reported_headroom_kw, round(steering.headroom_kw, 3)
         if (

@@ -30,23 +30,32 @@ def room_left(capacity: Floats, loads: Loads, current_a: Ints) -> Floats:
     return np.asarray(np.maximum(0, capacity - loads.at(current_a).sum(axis=0)))
 
 
+def fitting(costs: Floats, room: Floats) -> Flags:
+    """Which rows fit, taken in turn. They use up `room`."""
+    if ((total := costs.sum(axis=0)) <= room + SLACK).all():
+        room -= total
+        return np.ones(len(costs), np.bool_)
+    fits = ~costs.any(axis=1)
+    for place in np.flatnonzero(~fits & (costs <= room + SLACK).all(axis=1)):
+        if (costs[place] <= room + SLACK).all():
+            room -= costs[place]
+            fits[place] = True
+    return np.asarray(fits)
+
+
 def fill(loads: Loads, room: Floats, given_a: Ints, wanted_a: Ints, min_a: Ints, queue: Ints) -> None:
     """Raises `given_a` towards `wanted_a`, using up `room`: first to each minimum in turn, then evenly."""
 
-    def step(chargers: Ints, to_a: Ints, whole: bool = False) -> bool:
-        cost = loads.at(to_a, chargers) - loads.at(given_a[chargers], chargers)
-        if ((total := cost.sum(axis=0)) <= room + SLACK).all():
-            room[:] -= total
-            given_a[chargers] = to_a
-            return True
-        for place in () if whole else np.flatnonzero((cost <= room + SLACK).all(axis=1)):
-            if (cost[place] <= room + SLACK).all():
-                room[:] -= cost[place]
-                given_a[chargers[place]] = to_a[place]
-        return False
+    def costs(chargers: Ints, to_a: Ints) -> Floats:
+        return loads.at(to_a, chargers) - loads.at(given_a[chargers], chargers)
+
+    def step(chargers: Ints, to_a: Ints) -> None:
+        fits = fitting(costs(chargers, to_a), room)
+        given_a[chargers[fits]] = to_a[fits]
 
     queue = queue[wanted_a[queue] > given_a[queue]]
-    if step(queue, wanted_a[queue], whole=True):
+    if fitting(costs(queue, wanted_a[queue]).sum(axis=0, keepdims=True), room)[0]:
+        given_a[queue] = wanted_a[queue]
         return
     starting = queue[given_a[queue] < min_a[queue]]
     step(starting, min_a[starting])

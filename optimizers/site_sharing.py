@@ -37,6 +37,7 @@ class Demands(NamedTuple):
     power_kw: Floats
     min_power_kw: Floats
     claim_kwh: Floats  # Its whole need over its priority: shortfalls are shared in this proportion.
+    drawn_kw: Floats | None = None  # Where given, those that are charging already keep their place.
 
     def full_from(self, wished_s: Ints | int) -> "Demands":
         """Full power from the time wished, or sooner where the driver's need requires it."""
@@ -141,6 +142,7 @@ def _take_turns(demands: Demands, limits: Sequence[Limit]) -> tuple[list[Profile
     left_kwh, power_kw, now_s = demands.left_kwh.copy(), demands.power_kw, demands.now_s
     profiles: list[Profile] = [[] for _ in left_kwh]
     drawn_kw: Floats = np.zeros(len(left_kwh))
+    is_charging = drawn_kw > 0 if demands.drawn_kw is None else demands.drawn_kw > 0
     since_s = np.zeros(len(left_kwh), np.int64)
     fixed_s = np.unique(
         np.concatenate((demands.full_from_s, demands.departure_s, *(x.from_s for x in limits)))
@@ -156,22 +158,22 @@ def _take_turns(demands: Demands, limits: Sequence[Limit]) -> tuple[list[Profile
             here = np.flatnonzero(limit.members & (given_kw > 0))
             if given_kw[here].sum() > (limit_kw := float(limit.at(now_s))) + 1e-9:
                 given_kw[here] = _ration(
-                    demands, here, given_kw[here], slack_s[here], drawn_kw[here] > 0, limit_kw
+                    demands, here, given_kw[here], slack_s[here], is_charging[here], limit_kw
                 )
         for index in np.flatnonzero(given_kw != drawn_kw):
             if drawn_kw[index] > 0:
                 profiles[index].append((int(since_s[index]), now_s, float(drawn_kw[index])))
             since_s[index] = now_s
-        drawn_kw = given_kw
+        drawn_kw, is_charging = given_kw, given_kw > 0
         if not unfinished.any():
             return profiles, left_kwh
 
-        charging, held_back = drawn_kw > 0, unfinished & (drawn_kw < power_kw)
+        held_back = unfinished & (drawn_kw < power_kw)
         # Until its slack is used up, at the rate at which it falls behind full power.
         lasts_s = np.ceil(slack_s[held_back] / (1 - drawn_kw[held_back] / power_kw[held_back]))
         step_s = min(
             fixed_s[np.searchsorted(fixed_s, now_s, side="right")] - now_s,
-            _seconds_to_charge(left_kwh[charging], drawn_kw[charging]).min(initial=2**40),
+            _seconds_to_charge(left_kwh[is_charging], drawn_kw[is_charging]).min(initial=2**40),
             np.where(lasts_s > 0, lasts_s, TURN_S).min(initial=2**40),
         )
         left_kwh -= drawn_kw * int(step_s) / 3600

@@ -48,7 +48,7 @@ class Ledger:
         self.sessions: dict[Key, Session] = {}
         self.controlled: set[Key] = set()  # The sessions that are not only history.
         self.real_sessions: dict[Key, bool] = {}  # Whether each is still plugged in.
-        self.booked_kwh: dict[Key, float] = {}  # Of the real ones that have left.
+        self.booked_kwh: dict[Key, float] = {}  # Where that differs from the session's own.
         self.readings: dict[str, list[IntervalReading]] = defaultdict(list)  # by owner
         self.chargers: dict[Key, None] = {}
         self.position = Position()
@@ -143,13 +143,14 @@ class Ledger:
 
     def _take_bookings(self, owner: str, batch: Bookings, now: datetime) -> None:
         """A simulated car leaves when it is booked to."""
-        departures = {booking.charger_id: booking.departure for booking in batch.bookings}
+        booked = {booking.charger_id: booking for booking in batch.bookings}
         for key in self.controlled:
             session = self.sessions[key]
-            if key[0] == owner and session.arrival <= now < min(
-                session.departure, departures.get(session.charger_id, now)
-            ):
-                self.sessions[key] = session.model_copy(update={"departure": departures[session.charger_id]})
+            booking = booked.get(session.charger_id) if key[0] == owner else None
+            if booking and session.arrival <= now < min(session.departure, booking.departure):
+                self.sessions[key] = session.model_copy(update={"departure": booking.departure})
+                if booking.energy_kwh is not None:
+                    self.booked_kwh[key] = min(booking.energy_kwh, session.energy_kwh)
 
     def _take_need(self, owner: str, record: Record) -> None:
         wanted_kwh = record.planned["energy_kwh"]

@@ -12,6 +12,7 @@ from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.sbvpp.depot_site import DepotSite, DepotSiteState
 from fleetvpp.agents.sbvpp.live_site import LiveSite, LiveSiteState
 from fleetvpp.agents.sbvpp.stay import Need, Stay
+from fleetvpp.optimizers.site_sharing import Limit
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.devices import EndDeviceControls, energy_of
@@ -36,6 +37,10 @@ class _Plugs(LiveSite):
         needs = {key: stay.need for key, stay in self.state.stays.items() if stay.need}
         starts = {key: max(self.now, need.preferred_start or self.now) for key, need in needs.items()}
         return DERGroupDispatches(starts=starts, hold_until=self.now + QUARTER)
+
+    def _site_limit(self, sessions: int) -> Limit:
+        """The plan has allowed for the vans that have yet to come."""
+        return super()._site_limit(sessions)._replace(capacity_kw=0.0)
 
 
 class LiveDepot(DepotSite):
@@ -66,6 +71,7 @@ class LiveDepot(DepotSite):
         state.wake_at, plugs.state = state.plan_at, state.plugs
         planning = super().turn(now, [m for m in messages if DepotSite.accepts(self, m.header)], may_wake)
         if any(isinstance(out.payload, DepotPlan) for out in planning):
+            plugs.state.replan_at = None
             plugs.wake_by(now)
         charging = plugs.turn(now, [m for m in messages if plugs.accepts(m.header)], may_wake)
         self.woke |= plugs.woke

@@ -5,13 +5,14 @@ their gateway shares among them whatever the planned ones leave.
 """
 
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from fleetvpp.agents.open_session import OpenSession
-from fleetvpp.agents.sbvpp.market_site import MarketSite, MarketSiteState, control_for
+from fleetvpp.agents.sbvpp.market_site import NEVER, MarketSite, MarketSiteState, control_for
 from fleetvpp.agents.sbvpp.stay import Mode, Need, Stay
+from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.chargers import Booking, ChargerStates
@@ -23,8 +24,9 @@ from fleetvpp.protocol.messages.devices import (
     Session,
     Stretch,
     clip,
+    energy_of,
 )
-from fleetvpp.protocol.messages.flexibility import FlexibleSessions
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions
 from fleetvpp.protocol.messages.grid import GridLimits, LoadBlock
 from fleetvpp.protocol.quarters import HOUR, QUARTER
 from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
@@ -50,6 +52,8 @@ class LiveSiteState(MarketSiteState):
     headroom_kw: float | None = None
     limits_sent: list[PowerLimit] | None = None
     has_new_load: bool = False
+    # Each new plan may swap cars, so the last one stands until something calls for another.
+    replan_at: datetime | None = None
 
 
 class LiveSite(MarketSite):
@@ -92,7 +96,7 @@ class LiveSite(MarketSite):
             unknown = Session(
                 arrival=event.time, departure=event.time + HOUR, energy_kwh=0, max_power_kw=rated_kw, **ids
             )
-            state.sated[event.session_id] = OpenSession(session=unknown, is_guess=True)
+            state.sated[event.session_id] = OpenSession(session=unknown, is_guess=True, is_real=True)
         stay = state.stays[event.session_id]
         stay.vehicle_id = event.vehicle_id  # A card may be shown after the plug-in.
         fitting = [b for b in state.bookings if _is_for(b, stay) and b.departure > event.time]
@@ -130,6 +134,7 @@ class LiveSite(MarketSite):
 
     def _hurry(self, session_id: str, changes: FlexibleSessions) -> None:
         self.state.urgent.append(session_id)
+        self.state.replan_at = None
 
     def _take_readings(self, message: Message[MeterReadings]) -> None:
         for reading in message.payload.readings:
@@ -137,6 +142,10 @@ class LiveSite(MarketSite):
                 stay.peak_kw = min(stay.rated_kw, max(stay.peak_kw, reading.power_kw))
         super()._take_readings(message)
         self.wake_by(self.now)
+
+    def _take_dispatch(self, message: Message[DERGroupDispatches]) -> None:
+        super()._take_dispatch(message)
+        self.state.replan_at = None
 
     def _take_states(self, message: Message[ChargerStates]) -> None:
         state = self.state
@@ -148,13 +157,16 @@ class LiveSite(MarketSite):
                 is_news |= facts != (stay.follows_limits, stay.takes_kw)
                 stay.follows_limits, stay.takes_kw = facts
         if is_news and state.sessions:
+            state.replan_at = None
             self.wake_by(self.now)
 
     @property
     def _connection_kw(self) -> float:
-        return min(
-            self._config.limit_kw, np.inf if self.state.headroom_kw is None else self.state.headroom_kw
-        )
+        """Less what goes to those who have asked to charge now and have no need to be planned by."""
+        state = self.state
+        headroom_kw = self._config.limit_kw if state.headroom_kw is None else state.headroom_kw
+        urgent = (stay for stay in state.stays.values() if stay.mode == "urgent" and stay.follows_limits)
+        return max(0.0, headroom_kw - sum(stay.takes_kw or stay.rated_kw for stay in urgent))
 
     def _limits(self) -> list[PowerLimit]:
         return super()._limits() + [limit for limit in self.own_limits if limit.end > self.now]
@@ -180,7 +192,7 @@ class LiveSite(MarketSite):
         state, changes, controls = self.state, FlexibleSessions(), dict[str, EndDeviceControl]()
         self._forget_departed()
         if state.limits_sent != (limits := self._limits()):
-            state.limits_sent = limits
+            state.limits_sent, state.replan_at = limits, None
             self.send(self._devices, GridLimits(limits={self.name: limits}))
         for session_id, stay in state.stays.items():
             if control := self._revise(session_id, stay, changes):
@@ -188,8 +200,13 @@ class LiveSite(MarketSite):
         if changes.guessed or changes.closed:
             self.send(AGGREGATOR, changes)
         planned = [p for key, p in state.sessions.items() if state.stays[key].mode == "planned"]
-        if waiting := [plugged for plugged in planned if plugged.wants_energy(self.now)]:
+        waiting = [plugged for plugged in planned if plugged.wants_energy(self.now)]
+        is_due = state.replan_at is None or state.replan_at <= self.now
+        if waiting and (is_due or controls or changes.guessed or any(map(self._ends_short, waiting))):
             controls |= {str(control.session_id): control for control in self._command(waiting)}
+            state.replan_at = min(self.now + QUARTER, state.wake_at or NEVER)
+        if waiting and state.replan_at:
+            self.wake_by(state.replan_at)
         if state.stays:
             self.send(self._devices, EndDeviceControls(controls=list(controls.values())))
         self.wake_by(self.now + (SPEAK_EVERY if state.stays else HOUR))
@@ -200,9 +217,22 @@ class LiveSite(MarketSite):
             state.has_new_load = False
             self._send_forecast()
 
+    def _ends_short(self, plugged: OpenSession) -> bool:
+        """Its profile is about to run out, and the meter lags behind it."""
+        rest = clip(plugged.profile, since=self.now)
+        if not rest or not self.now + 2 * SPEAK_EVERY >= rest[-1].end < plugged.session.departure:
+            return False
+        return plugged.left_kwh(self.now) - energy_of(rest) > plugged.session.max_power_kw * (
+            DEAD_BAND / HOUR
+        )
+
+    def _drawn_kw(self, waiting: list[OpenSession]) -> Floats:
+        return np.array([sum(s.power_kw for s in p.profile if s.start < self.now <= s.end) for p in waiting])
+
     def _forget_departed(self) -> None:
         state = self.state
         for session_id, departure in state.departed.items():
+            state.replan_at = None
             stay, plugged = state.stays.pop(session_id, None), state.sated[session_id]
             if stay is None:
                 continue

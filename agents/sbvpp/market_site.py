@@ -7,6 +7,7 @@ import numpy as np
 from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.agents.sbvpp.site_memory import SiteMemory, extended
+from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.site_sharing import Demands, Limit, Profile, least_power_kw, plan_site
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Message
@@ -252,6 +253,10 @@ class MarketSite(Role[MarketSiteState]):
     def _dispatch(self) -> DERGroupDispatches | None:
         return self.state.dispatch
 
+    def _drawn_kw(self, waiting: list[OpenSession]) -> Floats | None:
+        """Simulated cars do not mind being swapped."""
+        return None
+
     def _is_as_ordered(self, profile: list[Stretch], ordered: list[Stretch]) -> bool:
         return profile == ordered
 
@@ -308,6 +313,7 @@ class MarketSite(Role[MarketSiteState]):
             claim_kwh=np.array(
                 [plugged.session.energy_kwh / plugged.session.priority for plugged in waiting]
             ),
+            drawn_kw=self._drawn_kw(waiting),
         )
         return plan_site(wishes, int(hold_until.timestamp()), [self._site_limit(len(waiting))])
 

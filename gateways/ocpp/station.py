@@ -85,7 +85,6 @@ class Station(ChargePoint):  # type: ignore[misc]
         self._is_listening.set()
         self._has_defaults.set()
         self._units, self._most_stack_level = ["A", "W"], 1
-        self._statuses: dict[tuple[str, str], ReportKind] = {}  # by charger, then its connector in 2.0.1
         for action in _NOTIFICATIONS:
             if answer := getattr(self._call_result, action, None):
                 self.route_map[action] = {

@@ -11,7 +11,7 @@ from fleetvpp.gateways.ocpp.samples import device_time, objects, samples_of
 from fleetvpp.gateways.ocpp.station import HEARTBEAT_S, Station
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport, ReportKind
 
-_STATUSES: dict[str, ReportKind] = {"Available": "free", "Occupied": "busy", "Faulted": "faulted"}
+_STATUSES: dict[str, ReportKind] = {"Occupied": "busy", "Faulted": "faulted"}
 _COMPONENTS = {
     "RateUnit": "SmartChargingCtrlr",
     "ProfileStackLevel": "SmartChargingCtrlr",
@@ -71,15 +71,11 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
         return call_result.Authorize(self.card_status(_key(id_token, "id_token") or ""))
 
     @handles("StatusNotification")
-    def on_status(self, evse_id: Any = 0, connector_id: Any = 1, connector_status: Any = "", **_: Any) -> Any:
+    def on_status(self, evse_id: Any = 0, connector_status: Any = "", **_: Any) -> Any:
+        # One connector being available ends nothing, since its EVSE may have another.
         if charger := self.charger_at(evse_id):
-            self._statuses[charger, str(connector_id)[:3]] = _STATUSES.get(str(connector_status), "ready")
-            # An EVSE may have several connectors, and is free only when none is taken.
-            kinds = {kind for (owner, _), kind in self._statuses.items() if owner == charger}
-            kind = next(kind for kind in ("busy", "free", "faulted", "ready") if kind in kinds)
-            self._board.report(
-                DeviceReport.model_validate({"kind": kind, "device": charger, "detail": "Faulted"})
-            )
+            kind = _STATUSES.get(str(connector_status), "ready")
+            self._board.report(DeviceReport(kind=kind, device=charger, detail="Faulted"))
         return call_result.StatusNotification()
 
     @handles("MeterValues")
@@ -118,6 +114,11 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
             reports.append(DeviceReport(kind="stopped", **event))
         elif str(_key(transaction_info, "charging_state")).startswith("Suspended"):
             reports.append(DeviceReport(kind="sampled", power_kw=0, current_a=0, **event))
+        elif _key(transaction_info, "charging_state") == "Charging":
+            reports = [
+                DeviceReport(kind="busy", **event),
+                *(reports or [DeviceReport(kind="sampled", **event)]),
+            ]
         elif not reports:
             reports.append(DeviceReport(kind="sampled", **event))
         for report in reports[:-1]:

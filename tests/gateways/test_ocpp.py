@@ -48,13 +48,15 @@ async def test_each_charger_needs_its_own_password_over_tls_and_none_is_written_
     passwords, key, certificate = (tmp_path / "secret" / name for name in ("passwords", "key", "certificate"))
     passwords.parent.mkdir()
     passwords.write_text("# ours\na:first:secret\nb:second-secret\n")
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=gate -addext subjectAltName=IP:127.0.0.1"
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=gate"
+    request += " -addext subjectAltName=IP:127.0.0.1"
     subprocess.run(
         [tool("openssl"), *request.split(), "-keyout", key, "-out", certificate],
         check=True,
         capture_output=True,
     )
-    keys = f'ocpp.passwords_file = "{passwords}"\nocpp.key_file = "{key}"\nocpp.certificate_file = "{certificate}"'
+    files = {"passwords": passwords, "key": key, "certificate": certificate}
+    keys = "\n".join(f'ocpp.{name}_file = "{path}"' for name, path in files.items())
     tls = ssl.create_default_context(cafile=certificate)
     async with Bench(tmp_path, "abc", gateway=keys) as bench:
         assert bench.url.startswith("wss://")

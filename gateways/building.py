@@ -1,0 +1,47 @@
+"""What the rest of a site draws, from its meter."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from fleetvpp.gateways.charger import Charger
+from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.gateway import SiteConfig
+
+# The building counts at its highest over this long, so that limits do not follow every flicker.
+PEAK_LASTS = timedelta(minutes=1)
+
+
+class Building(Model):
+    peaks_kw: list[tuple[datetime, float]] = []  # Highest and oldest first; the last is the latest.
+
+    def take(self, power_kw: float, metered_too: Sequence[Charger], now: datetime) -> bool:
+        """Returns whether it has reached a new peak."""
+        ranges_kw = [_drawn_kw(charger, now) for charger in metered_too]
+        most_kw, least_kw = (power_kw - sum(kw[end] for kw in ranges_kw) for end in (0, 1))
+        # While a charger's draw is in doubt, the building is taken to have stayed as it was, if it can have.
+        building_kw = max(0.0, least_kw, min(most_kw, self.peaks_kw[-1][1] if self.peaks_kw else most_kw))
+        self.peaks_kw = [(t, kw) for t, kw in self.peaks_kw if kw > building_kw and t > now - PEAK_LASTS]
+        self.peaks_kw.append((now, building_kw))
+        return len(self.peaks_kw) == 1
+
+    def load_kw(self, site: SiteConfig, limit_kw: float, now: datetime) -> float:
+        if site.meter is None:
+            return 0.0
+        if self.peaks_kw and now <= self.peaks_kw[-1][0] + timedelta(seconds=site.meter.stale_s):
+            return self.peaks_kw[0][1]
+        # Unmetered, it may be taking all but the defaults' share.
+        whole_kw = min(limit_kw, 3 * site.voltage_v * (site.limit_a or 1e9) / 1000)
+        return max([(1 - site.default_share) * whole_kw, *(kw for _, kw in self.peaks_kw)])
+
+
+def _drawn_kw(charger: Charger, now: datetime) -> tuple[float, float]:
+    """The least and the most. They agree if its last sample is fresh, and newer than its last change."""
+    memory, link = charger.memory, charger.memory.link
+    if charger.session is None:
+        return 0.0, 0.0
+    is_fresh = link.sampled_at is not None and now <= link.sampled_at + link.stale_after
+    if is_fresh and link.sampled_at and memory.limits.has_settled(link.sampled_at):
+        return memory.drawn_kw, memory.drawn_kw
+    if not link.is_online:
+        return 0.0, 0.0
+    return 0.0, memory.limits.possible_a(charger.config.max_current_a, now) * charger.kw_per_a
