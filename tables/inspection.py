@@ -52,11 +52,17 @@ def _kind_of(sheet: Sheet) -> Kind:
         return "activations"
     if given.intersection(SESSION_MEANINGS):
         return "sessions"
-    priced = [name for name in names if v.PRICE.found_in(name) or currency_in(name)]
+    units = [
+        text
+        for c, name in enumerate(sheet.headers)
+        if v.UNIT.found_in(name)
+        for text in sheet.examples(c)[:1]
+    ]
+    priced = [name for name in names + units if v.PRICE.found_in(name) or currency_in(name)]
     others = [name for name in names if name not in priced]
     has_directions = all(any(map(words.found_in, others)) for words in (v.UP, v.DOWN))
     if has_directions or any(map(v.ACTIVATION.found_in, others)):
         return "sessions" if looks_like_a_log(sheet, surely=True) else "activations"
     if looks_like_a_log(sheet, surely=bool(priced)):
         return "sessions"
-    return "prices" if priced or len(names) <= 3 else "sessions"
+    return "prices" if priced or len(names) <= 3 or any(map(v.QUANTITY.found_in, names)) else "sessions"

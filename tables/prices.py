@@ -154,6 +154,7 @@ def _price_columns(sheet: Sheet, contents: dict[int, Content]) -> list[int]:
     unnamed = [
         c for c in unnamed if not v.ENERGY.found_in(headers[c]) and not v.ACTIVATION.found_in(headers[c])
     ]
+    unnamed = [c for c in unnamed if v.QUANTITY.found_in(headers[c])] or unnamed
     # GME's sheets name their other zones by code alone.
     found = priced + [c for c in unnamed if c not in priced and (not priced or headers[c].isupper())]
     if not found:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,7 +15,7 @@ from fleetvpp.tables.sheet import Cells, Sheet
 from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.times import DAY_S, NO_OFFSET, Fault, Ints, Times, joined, read_times
 from fleetvpp.tables.words import words_of
-from fleetvpp.tables.zones import zone_named_in
+from fleetvpp.tables.zones import follow_zone_column, zone_named_in
 
 _DASH = re.compile(r"\s+(?:-|\u2013|to|bis)\s+|(?<=[Z\d])/(?=\d{4}-)")
 _CLOCK_RANGE = re.compile(r"(\d\d?)(?::(\d\d)(?::00)?)?\s*[-\u2013]\s*\d\d?(?::\d\d){0,2}")
@@ -28,13 +28,19 @@ class TimeColumns:
     clock: int | None = None  # With a date: a time of day, or a range of two.
     period: int | None = None  # With a date: the period's number in its day.
     ends_only: bool = False
+    zone: int | None = None
 
     @property
     def used(self) -> list[int]:
-        return [c for c in (self.start, self.end, self.clock, self.period) if c is not None]
+        return [c for c in (self.start, self.end, self.clock, self.period, self.zone) if c is not None]
 
 
 def time_columns(sheet: Sheet) -> TimeColumns:
+    zones = (column for column, name in enumerate(sheet.headers) if v.ZONE.found_in(name))
+    return replace(_period_columns(sheet), zone=next(zones, None))
+
+
+def _period_columns(sheet: Sheet) -> TimeColumns:
     headers = sheet.headers
     contents = [
         content_of(sheet, column, v.TIME.found_in(name) or column == 0) for column, name in enumerate(headers)
@@ -113,11 +119,15 @@ def read_periods(sheet: Sheet, columns: TimeColumns, cells: Cells, timezone: str
     sieve.skip_unread(starts, texts, "time")
     named = " ".join(sheet.headers[column] for column in columns.used)
     own_zone = zone_named_in(named) or _publisher_zone(sheet)
+    marked = None
+    if columns.zone is not None:
+        name, zones = sheet.headers[columns.zone], cells.columns[columns.zone]
+        marked = follow_zone_column(starts, name, zones, sheet.notes)
     if starts.naive.any():
         source = ", as the file's header shows" if own_zone else ""
         timezone = sheet.zone_for_naive_times(own_zone or timezone, source)
     else:
-        timezone = None
+        timezone = marked
     zone = ZoneInfo(timezone or "UTC")
     if columns.period is not None:
         numbers = sheet.numbers(columns.period, cells.columns[columns.period]).values

@@ -8,7 +8,7 @@ import numpy as np
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import MISSING, not_a_number
 from fleetvpp.tables.series import Floats
-from fleetvpp.tables.session_columns import Layout
+from fleetvpp.tables.session_columns import Layout, energy_unit_column
 from fleetvpp.tables.sheet import Cells, Sheet
 from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
@@ -60,6 +60,8 @@ def _amounts(
     """`less` is the column of the meter's reading at the start."""
     meaning, name, texts = quantity.meaning, sheet.headers[column], cells.columns[column]
     factor = given_unit(sheet.hints, meaning, quantity.units) or unit_in(name, quantity.units)
+    if factor is None and quantity is _ENERGY:
+        factor = ENERGY_KWH.get(energy_unit_column(sheet) or "")
     whole = factor is not None and factor < 1
     numbers = sheet.numbers(column, texts, whole)
     values = numbers.values

@@ -1,5 +1,6 @@
 """Finds what each column of a session log means, from its name and its content."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -44,14 +45,15 @@ def looks_like_a_log(sheet: Sheet, surely: bool) -> bool:
     """Beside a price, a start, an end and a volume may be a market's periods, which follow each other."""
     found = _Finder(sheet).everything()
     has_end, has_energy = found["departure"] or found["duration"], found["energy"] or found["meter_end"]
-    if not surely:
-        return bool(has_energy or any(map(v.PLUGGED_IN.found_in, sheet.headers)))
-    if not (found["arrival"] and has_end and has_energy) or "mwh" in words_of(sheet.headers[has_energy[0]]):
+    if not surely and (has_energy or any(map(v.PLUGGED_IN.found_in, sheet.headers))):
+        return True
+    is_retail = has_energy and "mwh" not in words_of(sheet.headers[has_energy[0]])
+    if not (found["arrival"] and has_end) or (surely and not is_retail):
         return False
     if found["session"] or found["charger"] or not found["departure"]:
         return True
-    starts, ends = (set(sheet.examples(found[end][-1])) for end in ("arrival", "departure"))
-    return 2 * len(starts & ends) < len(ends)
+    starts, ends = (sheet.examples(found[end][-1]) for end in ("arrival", "departure"))
+    return starts[:1] == ends[:1] or 2 * len(set(starts) & set(ends)) < len(set(ends))
 
 
 def find_layout(sheet: Sheet) -> Layout:
@@ -92,6 +94,15 @@ def find_layout(sheet: Sheet) -> Layout:
             columns = {other: own for other, own in columns.items() if other not in stand_ins}
     _check_required(sheet, columns)
     return Layout(columns, is_plain)
+
+
+def energy_unit_column(sheet: Sheet) -> str | None:
+    """The unit that a column of units gives throughout."""
+    for column, name in enumerate(sheet.headers):
+        units = {text.lower() for text in sheet.examples(column)} if v.UNIT.found_in(name) else set()
+        if len(units) == 1 and (unit := units.pop()) in ENERGY_KWH:
+            return unit
+    return None
 
 
 def _is_split(sheet: Sheet, plain: Found, found: Found) -> bool:
@@ -152,9 +163,12 @@ class _Finder:
 
     def everything(self) -> dict[str, Found]:
         zones = self._where(v.ZONE.found_in, Content.OTHER)
+        arrival, departure = self._moment("arrival"), self._moment("departure")
         return {
-            "arrival": self._moment("arrival"),
-            "departure": self._moment("departure"),
+            **(
+                ({} if departure else self._only_two_times(arrival))
+                or {"arrival": arrival, "departure": departure}
+            ),
             "duration": self._best(_duration_merit, Content.NUMBER, Content.CLOCK, Content.OTHER),
             "energy": self._energy(),
             "meter_start": self._best(partial(_meter_merit, v.START), Content.NUMBER),
@@ -202,8 +216,22 @@ class _Finder:
             lambda name: merit(name) * _may_name_a_time(name), Content.OTHER, Content.CLOCK
         )
 
+    def _only_two_times(self, arrival: Found) -> dict[str, Found]:
+        """Whatever they are called, they are the stay's."""
+        times = self._where(_side, Content.TIME)
+        times = [column for column in times if self.content(column) == Content.TIME]
+        if len(times) != 2 or arrival not in ((), (times[0],)) or self._where(_duration_merit, *Content):
+            return {}
+        return {"arrival": (times[0],), "departure": (times[1],)}
+
     def _energy(self) -> Found:
-        best = self._best(_energy_merit, Content.NUMBER)
+        if not (best := self._best(_energy_merit, Content.NUMBER)) and energy_unit_column(self._sheet):
+            return self._best(
+                lambda name: (
+                    v.QUANTITY.found_in(name) and not v.START.found_in(name) and not v.END.found_in(name)
+                ),
+                Content.NUMBER,
+            )
         if best and self.content(best[0]) == Content.NUMBER:
             name = self._names[best[0]]
             rivals = self._where(lambda other: _energy_merit(other) == _energy_merit(name), Content.NUMBER)
@@ -221,6 +249,9 @@ class _Finder:
 
 
 def _name_merit(thing: v.Words, name: str) -> int:
+    # Of nested keys the last one speaks, unless it is a bare id.
+    if re.fullmatch(r"(\w+\.)+\w+", name) and not re.search(r"(?i)\.(u?id|name)$", name):
+        name = name.rpartition(".")[2]
     if not thing.found_in(name) or any(
         w.found_in(name) for w in (v.NOT_A_NAME, v.ENERGY, v.POWER, v.DURATION)
     ):
@@ -243,21 +274,17 @@ def _session_merit(name: str) -> int:
 
 
 def _energy_merit(name: str) -> int:
-    if not v.ENERGY.found_in(name) or "/" in name.replace("w/", ""):
+    name = re.sub(r"(?i)(/|per[ _]?)session|\.value$", "", name)
+    has_unit, is_delivered = unit_in(name, ENERGY_KWH) is not None, v.DELIVERED.found_in(name)
+    decoys = (v.WISHED, v.NOT_ENERGY, v.METER, v.START, v.DURATION, *(() if has_unit else (v.TIME,)))
+    if not v.ENERGY.found_in(name) or "/" in name or any(words.found_in(name) for words in decoys):
         return 0
-    has_unit = unit_in(name, ENERGY_KWH) is not None
-    decoys = (
-        v.WISHED,
-        v.NOT_ENERGY,
-        v.METER,
-        v.START,
-        v.END,
-        v.DURATION,
-        *(() if has_unit else (v.POWER, v.TIME)),
-    )
-    if any(words.found_in(name) for words in decoys):
+    says_energy = "energ" in squeezed(name)
+    if "per" in words_of(name) or v.END.found_in(re.sub(r"(?i)(?<![a-z])to(?![a-z])", "", name)):
         return 0
-    return 1 + 4 * has_unit + 2 * v.DELIVERED.found_in(name) + ("energ" in squeezed(name))
+    if v.VEHICLE.found_in(name) or (v.POWER.found_in(name) and not has_unit):
+        return int(is_delivered or says_energy)  # For want of a better one.
+    return 2 + 4 * has_unit + 2 * is_delivered + says_energy
 
 
 def _meter_merit(end: v.Words, name: str) -> int:
@@ -267,8 +294,8 @@ def _meter_merit(end: v.Words, name: str) -> int:
 
 
 def _power_merit(name: str) -> int:
-    decoys = (v.MEAN, v.WISHED, v.DURATION, v.PRICE, v.IDENTITY)
-    if not v.POWER.found_in(name) or unit_in(name, ENERGY_KWH) or any(w.found_in(name) for w in decoys):
+    decoys = (v.MEAN, v.WISHED, v.DURATION, v.PRICE, v.IDENTITY, v.ENERGY)
+    if not v.POWER.found_in(name) or "cost" in words_of(name) or any(w.found_in(name) for w in decoys):
         return 0
     return 1 + 2 * v.HIGHEST.found_in(name) + (unit_in(name, POWER_KW) is not None)
 

@@ -1,8 +1,6 @@
 """Reads when each session of a log arrives and departs, and in which zone."""
 
 import re
-from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from datetime import timezone as fixed_offset
@@ -16,12 +14,9 @@ from fleetvpp.tables.series import Floats
 from fleetvpp.tables.session_columns import Layout
 from fleetvpp.tables.sheet import Cells, Sheet
 from fleetvpp.tables.skips import Sieve
-from fleetvpp.tables.time_shapes import OFFSET_S, ZONE_OF_ABBREVIATION
 from fleetvpp.tables.times import (
     DAY_S,
-    NO_OFFSET,
     Fault,
-    Flags,
     Ints,
     Times,
     joined,
@@ -29,7 +24,7 @@ from fleetvpp.tables.times import (
     with_day_and_month_swapped,
 )
 from fleetvpp.tables.units import DURATION_S, given_unit, unit_in
-from fleetvpp.tables.zones import zone_named_in, zone_of
+from fleetvpp.tables.zones import follow_zone_column, set_offsets, zone_named_in, zone_of
 
 _LONGEST_STAY_S = 366 * DAY_S
 _SPAN = re.compile(
@@ -40,8 +35,6 @@ _SPELT_SPAN = re.compile(
     r"(?:(\d{1,6}) ?m(?:in[a-z]*)?[ :]?)?(?:(\d{1,8})(?:\.\d+)? ?s[a-z]*)?",
     re.IGNORECASE,
 )
-# In Europe these name the local clock all year, summer time included.
-_ALL_YEAR = ("CET", "MEZ", "EET", "WET")
 
 
 @dataclass
@@ -145,13 +138,13 @@ def _settle_zones(
     for number, (meaning, times) in enumerate(zip(("arrival", "departure"), ends, strict=False)):
         name = " ".join(sheet.headers[column] for column in layout.columns[meaning])
         if (named := zone_named_in(name)) and times.naive.any():
-            _set_offsets(times, times.naive, named)
+            set_offsets(times, times.naive, named)
             sheet.notes.append(f"The times in {name!r} are in {named}, as that name says.")
             marked = marked or (named if named != "UTC" else None)
         if zone_columns:
             column = zone_columns[min(number, len(zone_columns) - 1)]
             notes: list[str] = []
-            own = _follow_zone_column(times, sheet.headers[column], cells.columns[column], notes)
+            own = follow_zone_column(times, sheet.headers[column], cells.columns[column], notes)
             if not number:
                 marked = own or marked
                 sheet.notes += notes
@@ -182,35 +175,6 @@ def _one_for_each_day(times: Times) -> list[datetime]:
             times.wall_s[::-1][rows].tolist(), times.offset_s[::-1][rows].tolist(), strict=True
         )
     ]
-
-
-def _set_offsets(times: Times, rows: Flags, zone: str) -> None:
-    times.offset_s[rows] = times.wall_s[rows] - times[rows].utc_s(ZoneInfo(zone))
-
-
-def _follow_zone_column(times: Times, name: str, texts: list[str], notes: list[str]) -> str | None:
-    """Returns the zone that most rows name."""
-    zones: Counter[str] = Counter()
-    had_offsets, naive, written = (times.offset_s != NO_OFFSET), times.naive, np.array(texts, object)
-    for text, count in Counter(texts).most_common(100):
-        zone = ZONE_OF_ABBREVIATION.get(text.upper()) or zone_named_in(text)
-        with suppress(ValueError, OSError, KeyError):
-            zone = zone or ZoneInfo(text).key
-        if zone:
-            zones[zone] += count
-            rows = naive & (written == text)
-            if text.upper() in OFFSET_S and text.upper() not in _ALL_YEAR:
-                times.offset_s[rows] = OFFSET_S[text.upper()]
-            else:
-                _set_offsets(times, rows, zone)
-    if not zones:
-        return None
-    zone = zones.most_common(1)[0][0]
-    if naive.any():
-        notes.append(f"Times without an offset are in the zone that {name!r} gives, mostly {zone}.")
-    elif zone != "UTC" and not times.offset_s[had_offsets].any():
-        notes.append(f"The times are marked as UTC and are read so; {name!r} says {texts[0]!r:.40}.")
-    return zone
 
 
 def _durations_s(sheet: Sheet, column: int, cells: Cells, sieve: Sieve) -> Ints:

@@ -12,7 +12,7 @@ from fleetvpp.tables.words import words_of
 
 class Words:
     def __init__(self, listed: str) -> None:
-        self._whole = {word for word in listed.split() if not word.endswith("*")}
+        self._whole = {word.removesuffix("*") for word in listed.split()}
         self._parts = re.compile("|".join(word[:-1] for word in listed.split() if word.endswith("*")) or "!")
 
     def found_in(self, name: str) -> bool:
@@ -23,18 +23,19 @@ class Words:
 @lru_cache(maxsize=1024)
 def _forms(name: str) -> tuple[str, tuple[str, ...]]:
     words = words_of(name)
-    return " ".join(words), (*words, *map("".join, pairwise(words)))
+    # "Plug in" is plugin, but "de connexion" is not deconnexion.
+    return " ".join(words), (*words, *(a + b for a, b in pairwise(words) if a != "de"))
 
 
 PLUGGED_IN = Words(
     "arriv* plugin* pluggedin connect connected connectiontime connectedtime connectionstart connectedat"
     " connectedon connecttime ankunft* eingesteckt angesteckt einsteck* llegada conexion aankomst* ankomst*"
-    " chegada branchement connexion tilkoblet tilkobling* przyjazd* saapum* checkin entrada"
+    " chegada branchement connexion tilkoblet tilkobling* przyjazd* saapum* checkin timein entrada"
 )
 PLUGGED_OUT = Words(
     "depart* plugout* pluggedout unplug* disconnect* abfahrt* ausgesteckt abgesteckt aussteck* salida"
     " desconexion vertrek* avreise* avgang* afgang* partenza partida debranchement deconnexion frakobl*"
-    " odjazd* lahto* checkout saida leave"
+    " odjazd* lahto* checkout timeout saida leave"
 )
 START = Words(
     "start* begin* from since von ab anfang* debut* demarrage inicio* inici inizio*"
@@ -62,19 +63,24 @@ ENERGY = Words(
     " strommenge* geladen* kulutus* zuzycie spotreba volume usage delivered charged demand laddat"
 )
 DELIVERED = Words(
-    "deliver* charged consum* total* provided supplied dispensed session geladen* geliefert* gesamt*"
+    "deliver* charged consum* total* provided added metered supplied dispensed session"
+    " geladen* geliefert* gesamt*"
     " verbrauch* livree delivree fournie entregada suministrada erogata geleverd* verbruik* levert actual"
 )
 NOT_ENERGY = Words(
-    "cost* price* preis* prix precio prezzo prijs pris tarif* fee kosten* cout coste costo per eur usd gbp"
-    " capacit* kapazit* batter* soc saving* co2 ghg solar sonne* pv green car vehicle remaining loss* avg"
-    " average mean min max limit percent* discharg* export* rate type source unit id ev"
+    "cost* price* preis* prix precio prezzo prijs pris tarif* fee kosten* cout coste costo eur usd gbp"
+    " capacit* kapazit* soc saving* co2 ghg solar sonne* pv green remaining loss* avg"
+    " average mean min max limit percent* discharg* export* rate type source unit id"
 )
+# These may describe the vehicle, or where its energy went.
+VEHICLE = Words("batter* car vehicle ev akku*")
+QUANTITY = Words("value amount quantity menge wert valeur valor valore waarde arbeit")
 METER = Words(
-    "meter* zahler* zaehler* compteur index contador contatore maler* matar* reading value register"
+    "meter meters meterst* meterval* meterread* zahler* zaehler* compteur index contador contatore"
+    " maler* matar* reading value register"
 )
 POWER = Words(
-    "power* kw leistung* puissance* potencia* potenza* vermogen* effekt* teho* moc vykon* pmax chargingrate"
+    "power* kw maxkw leistung* puissance* potencia* potenza* vermogen* effekt* teho* moc vykon* pmax chargingrate"
 )
 HIGHEST = Words("max* peak* rated nominal* nenn* maks* pmax spitze* piek* hoogste")
 MEAN = Words("avg* av average* mean durchschn* mittel* mittlere moy* medi* gemiddeld* snitt* min minimum")
@@ -102,7 +108,7 @@ NOT_A_NAME = Words(
     "type* typ tipo model* modell* status state address adresse* power* vendor manufacturer company owner"
     " operator count lat* lon lng longitude zip postal city user* card tag"
 )
-ZONE = Words("timezone timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
+ZONE = Words("timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
 PRICE = Words(
     "price* preis* prix precio* prezz* prijs* prijzen pris* preco* hinta* cena ceny tarif* spot* pun lmp"
     " dayahead rrp"

@@ -9,6 +9,7 @@ _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d", "€": " 
 _UNITS = re.compile(r"[kKM]W[hH]|[kKM]W(?![a-z])|Wh(?![a-z])")
 # As programs leave them that turn kWh into words, and as physicists write them.
 _PARTED_UNIT = re.compile(r"(?<![a-z])(?:[km][ _]wh?|[km]?w[ _.·-]h)(?![a-z])", re.IGNORECASE)
+_SPELT_UNIT = re.compile(r"(?:(kilo[ _-]?watt|kw)|watt)[ _-]?(?:hours?|hrs?|stunden?)", re.IGNORECASE)
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 
 
@@ -35,6 +36,7 @@ def words_of(name: str) -> list[str]:
 @lru_cache(maxsize=4096)
 def _words_of(name: str) -> tuple[str, ...]:
     name = _PARTED_UNIT.sub(lambda unit: "".join(filter(str.isalpha, unit[0])).lower(), name)
+    name = _SPELT_UNIT.sub(lambda unit: " kwh " if unit[1] else " wh ", name)
     name = name.replace("(+)", " positive ").replace("(-)", " negative ")
     spaced = _UNITS.sub(lambda unit: f" {unit[0].lower()} ", name)
     return tuple(re.findall(r"[^\W_]+", folded(_WORD_START.sub(" ", spaced))))

@@ -1,12 +1,16 @@
-"""Finds the time zone behind a file's UTC offsets, or in its header."""
+"""Finds the time zone behind a file's UTC offsets, in its header or in a column."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
-from fleetvpp.tables.time_shapes import ZONE_OF_ABBREVIATION
+import numpy as np
+
+from fleetvpp.tables.time_shapes import OFFSET_S, ZONE_OF_ABBREVIATION
+from fleetvpp.tables.times import NO_OFFSET, Flags, Times
 from fleetvpp.tables.words import words_of
 
 # Many zones share the same clock changes; these are the names that people know them by.
@@ -21,6 +25,8 @@ _FAMILIAR = (
     "America/New_York",
     "Australia/Sydney",
 )
+# Unless a file also has the summer names, these stand for the local clock all year.
+_ALL_YEAR, _SUMMER = ("CET", "MEZ", "EET", "WET"), ("CEST", "MESZ", "EEST", "WEST")
 
 
 def zone_of(moments: Sequence[datetime]) -> str | None:
@@ -52,3 +58,34 @@ def zone_named_in(header: str) -> str | None:
         return "UTC"
     zones = [ZONE_OF_ABBREVIATION[name] for name in names]
     return next((zone for zone in zones if zone != "UTC"), zones[0] if zones else None)
+
+
+def set_offsets(times: Times, rows: Flags, zone: str) -> None:
+    times.offset_s[rows] = times.wall_s[rows] - times[rows].utc_s(ZoneInfo(zone))
+
+
+def follow_zone_column(times: Times, name: str, texts: list[str], notes: list[str]) -> str | None:
+    """Returns the zone that most rows name."""
+    zones: Counter[str] = Counter()
+    had_offsets, naive, written = (times.offset_s != NO_OFFSET), times.naive, np.array(texts, object)
+    counts = Counter(texts).most_common(100)
+    all_year = () if any(text.upper() in _SUMMER for text, _ in counts) else _ALL_YEAR
+    for text, count in counts:
+        zone = ZONE_OF_ABBREVIATION.get(text.upper()) or zone_named_in(text)
+        with suppress(ValueError, OSError, KeyError):
+            zone = zone or ZoneInfo(text).key
+        if zone:
+            zones[zone] += count
+            rows = naive & (written == text)
+            if text.upper() in OFFSET_S and text.upper() not in all_year:
+                times.offset_s[rows] = OFFSET_S[text.upper()]
+            else:
+                set_offsets(times, rows, zone)
+    if not zones:
+        return None
+    zone = zones.most_common(1)[0][0]
+    if naive.any():
+        notes.append(f"Times without an offset are in the zone that {name!r} gives, mostly {zone}.")
+    elif zone != "UTC" and not times.offset_s[had_offsets].any():
+        notes.append(f"The times are marked as UTC and are read so; {name!r} says {texts[0]!r:.40}.")
+    return zone

@@ -56,6 +56,8 @@ LAYOUTS = {
     "14.01.2026 00:00;14.01.2026 01:00;7;1.022,50\n14.01.2026 01:00;14.01.2026 02:00;-;-5,00",
     "date and clock": "Datum;Anfang;Ende;Preis (ct/kWh)\n14.01.2026;00:00;01:00;102,25\n"
     "14.01.2026;01:00;02:00;-0,5",
+    "a zone column": "Datum;Zeitzone;von;bis;Einheit;Deutschland\n"
+    "13.01.2026;UTC;23:00;00:00;EUR/MWh;1.022,5\n14.01.2026;UTC;00:00;01:00;EUR/MWh;-5",
     "hour ranges": "Date,Hours,Price\n2026-01-14,00 - 01,1022.5\n2026-01-14,01 - 02,-5",
     "hours from 0": "date,hour,price\n2026-01-14,0,1022.5\n2026-01-14,1,-5",
     "plain": "time,price_per_kwh\n2026-01-14T01:00+01:00,-0.005\n2026-01-14T00:00+01:00,1.0225",

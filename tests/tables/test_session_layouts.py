@@ -48,6 +48,12 @@ LAYOUTS = {
     "meter readings": f"Start Date/Time,Start Value,Stop Date/Time,Stop Value\n{A},1000500,{D},1013000",
     "created": "Created,Finished,Meter start (kWh),Meter stop (kWh),Energy (kWh),Solar (%)\n"
     f"{A},{D},1,2,12.5,3",
+    "de connexion": f"Date de déconnexion;Date de connexion;Énergie délivrée\n{D};{A};12,5",
+    "unknown words": f"Kezdés;Befejezés;Energia\n{A};{D};12,5",
+    "capitals": f"PLUG_OUT_TS,PLUG_IN_TS,TOTALKWH\n{D},{A},12.5",
+    "a spelt unit": f"Start,End,wattHours\n{A},{D},12500",
+    "a column of units": f"Start,End,Quantity,Unit\n{A},{D},0.0125,MWh",
+    "into the battery": f"Start,End,Battery (kWh),Battery energy added (kWh)\n{A},{D},60,12.5",
     "parted unit": f"Started,Ended,Total K Wh\n{A},{D},12.5",
     "unix time": "start_ts,stop_ts,energy_wh\n1773523800,1773550800,12500",
     "a list": json.dumps([RECORD | {"userInputs": [{"kWhRequested": 70}, {"kWhRequested": 60}]}]),
@@ -207,8 +213,8 @@ def test_inspect_answers_in_json_and_needs_no_zone(tmp_path):
         ("caltech.csv", 3177, 27974.3, "7 kW"),
         ("acn-2021.json", 2114, 26217.1, "marked as UTC"),
         ("trondheim.csv", 6844, 87107.6, "Skipped 34 rows"),
-        ("boulder.csv", 3970, 27367.6, "repeats an earlier one"),
-        ("perth.csv", 3938, 43483.4, "swapped"),
+        ("boulder.csv", 3971, 27367.6, "repeats an earlier one"),
+        ("perth.csv", 3945, 43483.7, "swapped"),
         ("netherlands.csv", 10181, 95440.0, "read as Wh"),
     ],
 )
