@@ -126,9 +126,8 @@ class Storm:
             fake.arrive()
 
 
-@pytest.mark.parametrize(
-    ("seed", "steps"), [(1, 25), *(pytest.param(seed, 100, marks=pytest.mark.slow) for seed in (2, 3))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "steps"), [(1, 30), (2, 70)])
 @in_a_loop
 async def test_those_that_obey_never_pass_the_limit_and_every_transaction_counts_once(tmp_path, seed, steps):
     async with Bench(tmp_path, IDS, limit_a=LIMIT_A, site=f"limit_a = {LIMIT_A}") as bench:

@@ -165,7 +165,7 @@ def test_a_cars_own_start_is_not_taken_for_the_building():
 
 def test_a_full_car_that_stops_metering_gives_way():
     night = Night("ab", 10, site="default_share = 0")
-    night.plug("a", room_kwh=0.05).is_quiet_when_idle = True
+    night.plug("a", room_kwh=0.2).is_quiet_when_idle = True
     second = night.plug("b")
     night.run_until(0.2)
     assert second.drawn_a(night.now) == 10
@@ -220,8 +220,9 @@ def test_a_depots_van_waits_for_the_cheap_hours_and_has_its_energy_when_it_leave
     night = Night("a", depot=depot.model_copy(update=changes), step_s=60)
     night.roles["yard"].state.plugs.vehicle_kw[van.vehicle_id] = 11
     box = night.plug("a", vehicle=van.vehicle_id)
-    night.run_until(0.5)
-    assert box.kwh == 0
+    planned_start = night.roles["yard"].state.log.charges[0].start
+    night.run_until(0.3)
+    assert (box.kwh, planned_start > night.now) == (0, True)
     night.run_until(1.5)
     assert box.kwh >= 5 / depot.settings.charge_efficiency
 
