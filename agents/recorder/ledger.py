@@ -6,6 +6,7 @@ from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.community.run_results import CommunityLedger
+from fleetvpp.agents.recorder.compact import compacted
 from fleetvpp.agents.recorder.markets import MarketRecords
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.chargers import Bookings
@@ -137,7 +138,7 @@ class Ledger:
                 session.departure = max(session.departure, reading.end)
                 session.energy_kwh = round(session.energy_kwh + reading.power_kw * reading.hours, 9)
                 session.max_power_kw = max(session.max_power_kw, reading.power_kw)
-        self.readings[owner] += [reading for reading in batch.readings if reading.power_kw]
+        self.readings[owner] += [compacted(reading) for reading in batch.readings if reading.power_kw]
         if owner in self._market_companies:
             self.position.take_readings(batch)
 
