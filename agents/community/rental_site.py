@@ -107,7 +107,7 @@ class RentalSite(MemberRole[RentalSiteState]):
 
     def metered_kw(self, day: date, schedule: MemberSchedule) -> Floats:
         steps = self.steps(day)
-        return np.array(self.state.drawn_kwh.get(day, [0.0] * steps.count)) / steps.hours
+        return np.asarray(np.divide(self.state.drawn_kwh.get(day, 0.0), steps.hours))
 
     def _schedules(self) -> Iterator[tuple[date, MemberSchedule]]:
         return ((day, own.schedule) for day, own in self.state.days.items() if own.schedule)
@@ -203,7 +203,7 @@ class RentalSite(MemberRole[RentalSiteState]):
             limit_kw = np.minimum(limit_kw, _sampled(stretches_of(own_kw, steps.edges), edges, np.inf))
         for limit in limits:
             limit_kw[_during(limit, edges)] = np.minimum(limit_kw[_during(limit, edges)], limit.limit_kw)
-        day_ends = np.isin(edges[1:], [steps.end for steps in day_steps.values()])
+        day_ends = np.array([any(edge == steps.end for steps in day_steps.values()) for edge in edges[1:]])
         courses = [self._course(car, trips, edges, day_ends) for car in state.cars.values()]
         hours = np.array([(end - start) / HOUR for start, end in pairwise(edges)])
         controls = []

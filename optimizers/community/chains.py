@@ -54,7 +54,7 @@ class Chains:
         reached = programme.rows(0 * self.served, 0)
         programme.put(reached, [self._first, self.served], [[1], [-1]])
         programme.put(reached[self._after], self._links)
-        for request in np.flatnonzero(able):
+        for request in np.flatnonzero(able).tolist():
             self._add_stay(request, with_reserve)
         self.binaries: Ints = np.concatenate([self._first, self._links])
 

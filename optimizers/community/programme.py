@@ -16,7 +16,7 @@ from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 RELATIVE_GAP = 1e-4
 ABSOLUTE_GAP = 1e-4
 # These matrices are lean and well scaled as they come. Large ones are solved sooner from the interior.
-SIMPLEX = {
+SIMPLEX: dict[str, str | float] = {
     "solver": "simplex",
     "presolve": "off",
     "simplex_scale_strategy": 0,
@@ -174,7 +174,8 @@ def _run(highs: highspy.Highs, options: Mapping[str, str | float]) -> Status:
     for name, value in options.items():
         highs.setOptionValue(name, value)
     highs.run()
-    return highs.getModelStatus()
+    status: Status = highs.getModelStatus()
+    return status
 
 
 def _append(blocks: list[Floats], first: int, *parts: ArrayLike) -> Ints:

@@ -1,5 +1,6 @@
 """The operator and a rental company, each told its mail by hand."""
 
+import json
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -12,6 +13,7 @@ from fleetvpp.agents.runtime.role import HandlingError
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.deploy.setup_share import share_of
 from fleetvpp.protocol.base import PowerLimit
+from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.community import (
     CommunityClearing,
     CommunitySettlement,
@@ -163,3 +165,16 @@ def test_a_member_is_given_no_other_members_day_or_script(setup):
     assert [member.name for member in own.community_days[0].members] == ["homes"]
     assert not own.scenario.community.members["bakery"].deviations
     assert not share_of(setup, "evpp").community_days
+
+
+def test_version_1_messages_and_states_open_whole_and_carry_on(setup):
+    folder = FIXTURES / "community-v1"
+    for line in (folder / "messages.jsonl").read_bytes().splitlines():
+        stored = json.loads(line)["payload"]
+        assert decode(line).payload.model_dump(mode="json", exclude_unset=True) == stored
+    operator, site = CommunityOperator(setup), RentalSite("rentals", setup)
+    for role, name in ((operator, "operator-state.json"), (site, "rentals-state.json")):
+        role.state = type(role.state).model_validate_json((folder / name).read_bytes())
+    (settlement,) = written(operator.turn(at(24), may_wake=True), CommunitySettlement)
+    assert [statement.deviation_kwh for statement in settlement.statements] == [20, 0, 0, 0]
+    assert written(site.turn(at(24), may_wake=True), MemberReadings)

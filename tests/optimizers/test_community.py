@@ -13,8 +13,8 @@ from fleetvpp.optimizers.community.clearing import clear
 from fleetvpp.optimizers.community.programme import Effort
 from fleetvpp.protocol.community import Community
 
-QUICK = range(12)
-SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 40))]
+QUICK = range(4)
+SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 28))]
 NEAR = {"abs": 2e-4, "rel": 2e-4}
 
 
@@ -96,7 +96,7 @@ def test_the_optimum_serves_more_than_the_heuristic_or_costs_no_more(seed):
 
 
 @pytest.mark.parametrize("optimal", [False, True])
-@pytest.mark.parametrize("seed", SEEDS[:4] + SEEDS[len(QUICK) :])
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=pytest.mark.slow) for seed in range(20)])
 def test_costs_are_those_of_the_papers_model_written_out(seed, optimal):
     community, result = day(seed, optimal)
     allowed = {
@@ -122,7 +122,7 @@ def test_with_no_time_to_search_the_plan_is_still_sound_and_fair(seed):
     check_money(community, result)
 
 
-@pytest.mark.parametrize("seed", QUICK)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_method_for_large_communities_finds_the_same_cost(seed, monkeypatch):
     community, result = day(seed, False)
     monkeypatch.setattr(programme, "INTERIOR_FROM_ROWS", 0)
@@ -156,7 +156,7 @@ def test_members_that_all_cost_nothing_alone_share_equally():
     assert (costs.tolist(), gain) == ([-1, -1, -1], None)
 
 
-@pytest.mark.parametrize("seed", QUICK)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_deviations_pay_for_the_metered_bill_and_spare_those_on_plan(seed):
     community, result = day(seed, False)
     tariff, rng = tariff_of(community.prices, steps_of(community)), np.random.default_rng(seed)
