@@ -93,8 +93,8 @@ def bid(
     except Infeasible as error:
         raise InputError(f"{source}: {error}") from None
     except NoBidsFound as error:
-        advice = "raise --effort or --time-limit" + ("" if solver == "descent" else ", or leave out --solver")
-        print(f"fleetvpp: {source}: {error}; {advice}", file=sys.stderr)
+        advice = "" if solver == "descent" else "; raise --effort or --time-limit, or leave out --solver"
+        print(f"fleetvpp: {source}: {error}{advice}", file=sys.stderr)
         raise typer.Exit(1) from None
     bid_files.write_bids(out, problem, answer, solver)
     if draw:

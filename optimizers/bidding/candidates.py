@@ -13,7 +13,7 @@ from fleetvpp.optimizers.bidding.model import TINY_MWH, Model
 
 
 def _thinned(values: Floats, most: int) -> Floats:
-    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
+    return values.take(np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int))
 
 
 class Candidates:

@@ -27,7 +27,7 @@ class Descent:
             for period, choice in enumerate(self.choices)
         ]
         self.cut = [lattice.rounded(t, c.quota_mwh, c.cut_cost) for t, c in enumerate(self.choices)]
-        self.tie = 1e-11 * model.price_scale * model.rate_mwh.sum()
+        self.tie = 1e-10 * model.usual_price * model.rate_mwh.sum()
         self.scenarios = np.arange(scenarios)
 
         self.energy_mwh, self.price = np.full(periods, np.nan), np.full(periods, np.nan)

@@ -11,6 +11,10 @@ class Infeasible(ValueError):
     """No bids meet the fleet's limits. Its text names the period and the limit."""
 
 
+class NoBidsFound(RuntimeError):
+    """The solver stopped without feasible bids, though some may exist."""
+
+
 def _most_bought_mwh(model: Model) -> Floats:
     day_ahead = np.minimum(model.day_ahead.depth_mwh, model.most_bid_mwh[:, None])
     offered = day_ahead + model.adjustment.depth_mwh + model.balancing.depth_mwh
@@ -49,7 +53,11 @@ def check_limits(problem: Problem, model: Model) -> None:
     fleet = problem.fleet
     floor, ceiling = each_period(problem, fleet.min_mwh), each_period(problem, fleet.max_mwh)
     least, most = _changes_mwh(model)
-    is_thin = _most_bought_mwh(model) < model.rate_mwh[:, None] - TINY_MWH
+    rate = each_period(problem, fleet.max_rate_mwh)[:, None]
+    # Where neither the rate nor the room in the store is what holds a purchase back.
+    is_thin = (_most_bought_mwh(model) < rate - TINY_MWH) & (
+        most < (ceiling - np.append(model.initial_mwh, floor[:-1]))[:, None] - TINY_MWH
+    )
     low = high = np.full(len(model.probability), model.initial_mwh)
     for period in range(problem.periods):
         place = f"infeasible in {problem.name_of(period)}"

@@ -116,7 +116,8 @@ class Lattice:
         """The later markets' cost for each number of units bought in all."""
         later = self.later[period]
         shifted = _windows(later, 1 - later.shape[1], later.shape[1], later.shape[1])
-        return shifted[np.arange(len(later)), later.shape[1] - 1 - cleared]
+        costs: Costs = shifted[np.arange(len(later)), later.shape[1] - 1 - cleared]
+        return costs
 
     def moves(self, period: int, cleared: Ints, cost: Floats) -> Costs:
         """The cost of each move of the store, with these units cleared day-ahead at this cost."""

@@ -1,7 +1,7 @@
 """A problem as arrays, and the cost of a plan. Axes are [period, scenario, step] throughout."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,6 +118,11 @@ class Model:
         prices = (self.day_ahead.price, self.adjustment.price, self.balancing.price, self.cost_per_sold_mwh)
         return max(1.0, *(float(np.abs(price).max()) for price in prices))
 
+    @cached_property
+    def usual_price(self) -> float:
+        """Unmoved by a last step at the market's cap."""
+        return float(np.abs(self.day_ahead.price[..., 0]).mean())
+
     def cleared(self, plan: Plan) -> tuple[Floats, Floats]:
         return self.day_ahead.clear(plan.energy_mwh[..., None], plan.price[..., None])
 
@@ -180,13 +185,34 @@ def each_period(problem: Problem, values: float | list[float]) -> Floats:
     return np.full(problem.periods, values, dtype=float)
 
 
+def _usable(problem: Problem, rate: Floats, most_sold: Floats) -> tuple[Floats, Floats]:
+    """The rates, less what the store and the curves rule out anyway: a huge one would spoil the grid."""
+    fleet = problem.fleet
+    low, high = (
+        np.append(fleet.initial_mwh, each_period(problem, x)) for x in (fleet.min_mwh, fleet.max_mwh)
+    )
+    depths = [
+        sum(
+            np.array([curve[-1][0] if curve else 0 for curve in getattr(day, market) or [[]]])
+            for market in MARKETS
+        )
+        for day in problem.scenarios
+    ]
+    bought = np.minimum(rate, reduce(np.maximum, depths))
+    spare = high[:-1] + bought * fleet.charge_efficiency - fleet.driving_mwh - low[1:]
+    most_sold = np.clip(spare * fleet.discharge_efficiency, 0, most_sold)
+    room = high[1:] + most_sold / fleet.discharge_efficiency + fleet.driving_mwh - low[:-1]
+    return np.minimum(rate, np.clip(room / fleet.charge_efficiency, 0, bought) + most_sold), most_sold
+
+
 def build_model(problem: Problem, is_self_schedule: bool) -> Model:
     fleet, scenarios = problem.fleet, problem.scenarios
-    rate = most_sold = each_period(problem, fleet.max_rate_mwh)
-    if fleet.max_discharge_mwh is not None:
-        most_sold = np.minimum(rate, fleet.max_discharge_mwh)
     sell_prices = [problem.sell_price if s.sell_price is None else s.sell_price for s in scenarios]
     sell_price = np.stack([each_period(problem, price or 0.0) for price in sell_prices], axis=1)
+    sells = np.array([price is not None for price in sell_prices])
+    rate = each_period(problem, fleet.max_rate_mwh)
+    most_sold = rate if fleet.max_discharge_mwh is None else np.minimum(rate, fleet.max_discharge_mwh)
+    rate, most_sold = _usable(problem, rate, most_sold * sells.any())
     min_mwh, max_mwh = each_period(problem, fleet.min_mwh), each_period(problem, fleet.max_mwh)
     if fleet.final_mwh is not None:
         min_mwh[-1] = max_mwh[-1] = fleet.final_mwh
@@ -201,7 +227,7 @@ def build_model(problem: Problem, is_self_schedule: bool) -> Model:
         balancing=balancing,
         is_self_schedule=is_self_schedule,
         rate_mwh=rate,
-        most_sold_mwh=most_sold[:, None] * np.array([price is not None for price in sell_prices]),
+        most_sold_mwh=most_sold[:, None] * sells,
         cost_per_sold_mwh=problem.degradation_per_mwh - sell_price,
         charge_efficiency=fleet.charge_efficiency,
         discharge_efficiency=fleet.discharge_efficiency,

@@ -144,7 +144,7 @@ def add_fleet(
         for term in cost:
             columns, factors = np.broadcast_arrays(*term)
             by_scenario.append((columns.swapaxes(0, 1), factors.swapaxes(0, 1)))
-        under = [(excess, -1), (threshold, -np.ones(scenarios))]
+        under: list[Term] = [(excess, -1), (threshold, -np.ones(scenarios))]
         tail_rows = programme.rows((scenarios,), [*by_scenario, *under], high=0)
         weight = scenarios * beta
         objective += [(threshold, weight), (excess, weight * model.probability / model.tail)]

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.bidding.budget import Budget
 from fleetvpp.optimizers.bidding.candidates import Candidates
+from fleetvpp.optimizers.bidding.feasibility import NoBidsFound
 from fleetvpp.optimizers.bidding.model import Curves, Model
 from fleetvpp.optimizers.bidding.programme import Programme, Term, add_fleet, sparse
 
 MOST_CANDIDATES = 800
 MOST_ROUNDS = 30
 BIDS_PER_ROUND = 3
-# Of what the fleet could trade in a day, at the highest price.
+# Of what the fleet could trade in a day, at the usual price.
 CLOSE_ENOUGH = 1e-7
 
 
@@ -68,6 +70,12 @@ class _Master:
         # Period, energy and price of each column from `first_bid` on.
         self.bids = [(period, 0.0, model.top_price[period]) for period in range(periods)]
 
+    def solve(self) -> Floats:
+        if (values := self.programme.solve()) is None:
+            # Breaches make every blend feasible, so this is HiGHS losing its footing.
+            raise NoBidsFound("the prices or amounts span too many orders of magnitude to solve")
+        return values
+
     def add(self, bids: list[tuple[int, float, float]]) -> None:
         model, fleet = self.model, self.fleet
         self.bids += bids
@@ -83,16 +91,15 @@ class _Master:
         self.programme.highs.addCols(len(bids), cost @ fleet.mean_weights, *limits, *entries)
 
 
-def relax(model: Model) -> Relaxation:
+def relax(model: Model, budget: Budget) -> Relaxation:
     periods, scenarios = model.shape
     master = _Master(model)
     fleet, highs = master.fleet, master.programme.highs
     choices = [Candidates(model, period, MOST_CANDIDATES) for period in range(periods)]
     master.add([(t, model.most_bid_mwh[t], model.top_price[t]) for t in range(periods)])
-    dearest_day = model.price_scale * model.rate_mwh.sum()
+    tolerance = CLOSE_ENOUGH * model.usual_price * model.rate_mwh.sum()
     for _ in range(MOST_ROUNDS):
-        values = master.programme.solve()
-        assert values is not None, "breaches make every blend feasible"
+        values = master.solve()
         duals = np.array(highs.getSolution().row_dual) / scenarios
         weights = fleet.mean_weights / scenarios - (0 if fleet.tail_rows is None else duals[fleet.tail_rows])
         rate_worth, paid = -duals[fleet.rate_rows], duals[master.blend_rows]
@@ -106,7 +113,7 @@ def relax(model: Model) -> Relaxation:
                     entering.append((period, choice.energy_mwh[energy], choice.price[best_price[energy]]))
             least[period] = costs.min()
         objective = highs.getObjectiveValue() / scenarios
-        if not entering or (paid - least).sum() < CLOSE_ENOUGH * dearest_day:
+        if not entering or (paid - least).sum() < tolerance or not budget.has_time():
             break
         master.add(entering)
 
@@ -118,7 +125,7 @@ def relax(model: Model) -> Relaxation:
     blends = np.column_stack([master.bids[: len(shares)], shares])[shares > 1e-7]
     return Relaxation(
         lower_bound=bound,
-        is_infeasible=bool(bound > 2 * dearest_day + 1e-6),
+        is_infeasible=bool(bound > 2 * model.price_scale * model.rate_mwh.sum() + 1e-6),
         breach_mwh=values[fleet.breach],
         blends=[blends[blends[:, 0] == period, 1:] for period in range(periods)],
         weights=weights,

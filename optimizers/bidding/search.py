@@ -54,7 +54,7 @@ class _Search:
         if not self.best:
             return np.inf
         bought = self.model.cleared(self.best)[0] + self.best.adjustment_mwh + self.best.balancing_mwh
-        turnover = bought.sum(axis=0).mean() * np.abs(self.model.day_ahead.price).mean()
+        turnover = bought.sum(axis=0).mean() * self.model.usual_price
         return float(self.objective - self.relaxation.lower_bound) / max(turnover, abs(self.objective), 1e-9)
 
     def offer(self, rough: Plan) -> None:

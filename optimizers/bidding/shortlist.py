@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.optimizers.arrays import Flags, Floats
+from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.bidding.budget import Budget
 from fleetvpp.optimizers.bidding.model import TINY_MWH, Curves, Model, Plan, at_step
 from fleetvpp.optimizers.bidding.programme import Programme, Steps, Term, add_fleet, one_step
@@ -35,7 +35,7 @@ class _Bids(NamedTuple):
     low_mwh: Floats
     high_mwh: Floats
 
-    def only(self, keep: Flags) -> "_Bids":
+    def only(self, keep: Flags | Ints) -> "_Bids":
         return _Bids(*(values[keep] for values in self))
 
 

@@ -8,17 +8,13 @@ import numpy as np
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.bidding.answer import Answer, answer_of
 from fleetvpp.optimizers.bidding.budget import Budget
-from fleetvpp.optimizers.bidding.feasibility import Infeasible, check_limits, limit_of
+from fleetvpp.optimizers.bidding.feasibility import Infeasible, NoBidsFound, check_limits, limit_of
 from fleetvpp.optimizers.bidding.model import SLACK_MWH, Model, build_model
 from fleetvpp.optimizers.bidding.problem import Problem
 
 Solver = Literal["descent", "milp", "ga", "milp-ga"]
 # The share of the effort and the time that the MILP gets to find the GA's start.
 START_SHARE = 0.25
-
-
-class NoBidsFound(RuntimeError):
-    """The solver stopped without feasible bids, though some may exist."""
 
 
 def solve(
@@ -40,7 +36,7 @@ def solve(
     budget = Budget(effort, time_limit_s, on_progress)
     model = build_model(problem, self_schedule)
     check_limits(problem, model)
-    relaxed = relaxation.relax(model)
+    relaxed = relaxation.relax(model, budget)
     bound = relaxed.lower_bound
     if relaxed.is_infeasible:
         raise _no_common_bids(problem, model, relaxed.breach_mwh)
