@@ -18,6 +18,8 @@ from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.runtime import SetAside
 from support import FIXTURES, at, fleetvpp
 
+pytestmark = pytest.mark.slow
+
 CAP = {"restriction_id": "ems", "start": at(1).isoformat(), "end": at(9).isoformat(), "limit_kw": 12}
 
 
@@ -161,6 +163,17 @@ def test_a_lost_file_overwrites_nothing_and_stops_no_one(mishap, run, tmp_path):
     assert states["office"].limits and read_ledger(run).restrictions
     assert max(e.time for e in Recording(newest).entries() if not isinstance(e, Message)) == at(1.75)
     assert replay_live(Recording(newest)).difference is None
+
+
+def test_a_live_run_of_the_release_that_brought_segments_opens_whole_and_carries_on(tmp_path):
+    """The fixture is `night` as it was then. It is never regenerated."""
+    with tarfile.open(FIXTURES / "live-run-v1.tar.xz") as archive:
+        archive.extractall(tmp_path / "run", filter="data")
+    stored = list(Recording(tmp_path / "run" / "events.jsonl").entries())
+    states = carry_on(live_setup(tmp_path / "s"), tmp_path / "run", 1.75)
+    entries = list(Recording(tmp_path / "run" / "events.jsonl").entries())
+    assert len(stored) == 182 < len(entries) and entries[: len(stored)] == stored
+    assert states["evpp"].restrictions["ems"].limit_kw == 12
 
 
 def test_old_segments_go_only_if_asked(run, tmp_path):
