@@ -3,7 +3,10 @@
 Eq. 15 and 17 are left out: they cap a cost that is minimised anyway, and they fail at negative prices.
 """
 
-from typing import NamedTuple
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -79,6 +82,22 @@ def _day_ahead(programme: Programme, model: Model) -> tuple[Steps, Steps | None,
     return energy, price, [(cleared[..., None], 1)], [(cost[..., None], 1)]
 
 
+def _solve_watched(programme: Programme, on_progress: Callable[[int, float], None]) -> Floats | None:
+    """In a thread, since HiGHS would swallow a Ctrl-C. Progress is in nodes and seconds."""
+    is_stopped = threading.Event()
+
+    def watch(event: Any) -> None:
+        on_progress(event.data_out.mip_node_count, event.data_out.running_time)
+        event.data_in.user_interrupt = is_stopped.is_set()
+
+    programme.highs.cbMipInterrupt.subscribe(watch)
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            return pool.submit(programme.solve).result()
+        finally:
+            is_stopped.set()
+
+
 def solve_milp(model: Model, budget: Budget, is_elastic: bool = False) -> Outcome:
     seconds = (
         budget.seconds_left if np.isfinite(budget.seconds_left) else USUAL_SECONDS * max(budget.effort, 1)
@@ -91,12 +110,10 @@ def solve_milp(model: Model, budget: Budget, is_elastic: bool = False) -> Outcom
         bought += steps.times(1)
         cost += steps.times(curves.price)
     fleet, highs = add_fleet(programme, model, bought, cost, is_elastic), programme.highs
-    highs.cbMipInterrupt.subscribe(
-        lambda event: budget.on_progress(
-            max(event.data_out.mip_node_count / nodes, event.data_out.running_time / max(seconds, 1e-3))
-        )
+    values = _solve_watched(
+        programme, lambda done, took: budget.on_progress(max(done / nodes, took / max(seconds, 1)))
     )
-    values, status = programme.solve(), highs.getModelStatus()
+    status = highs.getModelStatus()
     budget.stopped_by_clock |= programme.is_out_of_time
     bound = highs.getInfo().mip_dual_bound / model.shape[1]
     if values is None:

@@ -1,11 +1,15 @@
 import json
+import signal
 import subprocess
 import sys
+import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from support import FIXTURES, ROOT, changed, fleetvpp, reference
+from fleetvpp.deploy.bid_files import write_problem
+from fleetvpp.optimizers.bidding.synthetic import synthetic_problem
+from support import FIXTURES, ROOT, changed, fleetvpp, reference, running
 
 EXAMPLE = ROOT / "examples" / "bidding"
 STORED = FIXTURES / "bidding-v1"
@@ -120,6 +124,19 @@ def test_the_example_runs_as_its_comment_says(tmp_path):
     assert min(day["stored_mwh"][5] for day in answer["scenarios"]) >= 3.6 - 1e-6
     assert "<svg" in (tmp_path / "bids.html").read_text()
     assert len(written("bid", EXAMPLE / "problem.json", out=tmp_path / "c.json")["bids"]) == 6
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_the_milp_without_bids(tmp_path):
+    write_problem(tmp_path / "problem.json", synthetic_problem(12, 5, seed=1))
+    with running(
+        "bid", tmp_path / "problem.json", "--solver", "milp", "--out", tmp_path / "bids.json"
+    ) as process:
+        assert process.stderr.readline().startswith("Bidding")
+        time.sleep(4)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(50) == 130
+    assert not (tmp_path / "bids.json").exists()
 
 
 def test_past_days_are_matched_to_a_long_day_by_the_clock(tmp_path):
