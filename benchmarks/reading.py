@@ -1,6 +1,6 @@
 """Reads a million sessions in each format, and compares the time with only parsing the file.
 
-python benchmarks/reading.py [SESSIONS]
+python benchmarks/reading.py [plain.csv] [german.csv] [plain.jsonl] [plain.json]
 """
 
 import csv
@@ -12,52 +12,62 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+SESSIONS = 1_000_000
 ZONE = "Europe/Berlin"
-PLAIN = ("session_id", "arrival", "departure", "energy_kwh", "max_power_kw", "charger_id")
-GERMAN = ("Vorgang-Nr.", "Beginn", "Ende", "Energie (Wh)", "Max. Leistung (kW)", "Ladepunkt", "Kosten (€)")
-Row = tuple[str, datetime, datetime, float, float, str]
+DAY_S = 86_400
+NOONS = [datetime(2025, 1, 1, 12, tzinfo=ZoneInfo(ZONE)) + timedelta(days=n) for n in range(366)]
+CLOCKS = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in range(DAY_S)]
+RECORD = (
+    '{{"session_id": "{}", "arrival": "{}", "departure": "{}", "energy_kwh": {}, "max_power_kw": {},'
+    ' "charger_id": "{}"}}\n'
+)
+# By file: its header, a row, and what stands between rows and after the last.
+FORMATS = {
+    "plain.csv": (
+        "session_id,arrival,departure,energy_kwh,max_power_kw,charger_id\n",
+        "{},{},{},{},{},{}\n",
+        "",
+        "",
+    ),
+    "german.csv": (
+        "Vorgang;Beginn;Ende;Energie;Max. Leistung (kW);Ladepunkt;Kosten (€)\n",
+        "{};{};{};{};{};{};1,50\n",
+        "",
+        "",
+    ),
+    "plain.jsonl": ("", RECORD, "", ""),
+    "plain.json": ("[", RECORD, ",", "]"),
+}
 
 
-def sessions(count: int) -> Iterator[Row]:
+def sessions(count: int, is_german: bool) -> Iterator[list[str]]:
     """A year at 5,000 chargers, unsorted, with every time to the second."""
-    rng, first, zone = random.Random(1), datetime(2025, 1, 1, tzinfo=UTC), ZoneInfo(ZONE)
+    draw = random.Random(1).random
+    days = [
+        f"{noon:%d.%m.%Y} %s" if is_german else noon.isoformat().replace("12:00:00", "%s") for noon in NOONS
+    ]
     for _ in range(count):
-        arrival = first + timedelta(seconds=rng.randrange(365 * 86_400))
-        departure = arrival + timedelta(seconds=rng.randrange(7200, 40_000))
-        yield (
-            f"{rng.getrandbits(64):016x}",
-            arrival.astimezone(zone),
-            departure.astimezone(zone),
-            rng.randrange(500, 60_000) / 1000,
-            rng.choice((3.7, 7.4, 11.0, 22.0)),
-            f"CP-{rng.randrange(5000):04}",
+        arrival_s = int(draw() * 365 * DAY_S)
+        times = (
+            days[s // DAY_S] % CLOCKS[s % DAY_S] for s in (arrival_s, arrival_s + 7200 + int(draw() * 33_000))
         )
+        amounts = [f"{0.5 + draw() * 60:.3f}", ("3.7", "7.4", "11", "22")[int(draw() * 4)]]
+        if is_german:
+            amounts = [amount.replace(".", ",") for amount in amounts]
+        yield [f"{int(draw() * 2**53):016x}", *times, *amounts, f"CP-{int(draw() * 5000):04}"]
 
 
-def write_files(folder: Path, count: int) -> list[Path]:
-    paths = [folder / name for name in ("plain.csv", "german.csv", "plain.jsonl", "plain.json")]
-    with (
-        paths[0].open("w", encoding="utf-8") as plain,
-        paths[1].open("w", encoding="utf-8-sig") as german,
-        paths[2].open("w", encoding="utf-8") as lines,
-        paths[3].open("w", encoding="utf-8") as document,
-    ):
-        print(*PLAIN, sep=",", file=plain)
-        print(*GERMAN, sep=";", file=german)
-        for number, (name, arrival, departure, kwh, kw, charger) in enumerate(sessions(count)):
-            row = (name, arrival.isoformat(), departure.isoformat(), kwh, kw, charger)
-            plain.write(",".join(map(str, row)) + "\n")
-            lines.write((record := json.dumps(dict(zip(PLAIN, row, strict=True)))) + "\n")
-            document.write(("," if number else "[") + record + "\n")
-            times = f"{arrival:%d.%m.%Y %H:%M:%S};{departure:%d.%m.%Y %H:%M:%S}"
-            amounts = f"{kwh * 1000:.0f};{kw};{charger};{kwh * 0.4:.2f}".replace(".", ",")
-            german.write(f"{name};{times};{amounts}\n")
-        document.write("]")
-    return paths
+def write_file(path: Path, count: int) -> None:
+    header, row, between, end = FORMATS[path.name]
+    with path.open("w", encoding="utf-8") as file:
+        file.write(header)
+        for number, cells in enumerate(sessions(count, "german" in path.name)):
+            file.write((between if number else "") + row.format(*cells))
+        file.write(end)
 
 
 def parsing_seconds(path: Path) -> float:
@@ -95,5 +105,6 @@ if __name__ == "__main__":
             "file | MB | sessions | CPU s | times the bare parsing | CPU s with objects | peak MB", flush=True
         )
         with tempfile.TemporaryDirectory() as folder:
-            for path in write_files(Path(folder), int(sys.argv[1]) if sys.argv[1:] else 1_000_000):
+            for path in (Path(folder) / name for name in sys.argv[1:] or FORMATS):
+                write_file(path, SESSIONS)
                 subprocess.run([sys.executable, __file__, "--measure", path], check=True)

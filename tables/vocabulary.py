@@ -80,7 +80,8 @@ METER = Words(
     " maler* matar* reading value register"
 )
 POWER = Words(
-    "power* kw maxkw leistung* puissance* potencia* potenza* vermogen* effekt* teho* moc vykon* pmax chargingrate"
+    "power* kw maxkw leistung*"
+    " puissance* potencia* potenza* vermogen* effekt* teho* moc vykon* pmax chargingrate"
 )
 HIGHEST = Words("max* peak* rated nominal* nenn* maks* pmax spitze* piek* hoogste")
 MEAN = Words("avg* av average* mean durchschn* mittel* mittlere moy* medi* gemiddeld* snitt* min minimum")
