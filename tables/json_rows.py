@@ -11,14 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.numbers import written
 from fleetvpp.tables.rows import MOST_COLUMNS, ROWS_AT_ONCE, Block, Rows
 from fleetvpp.tables.text import parse_json
+from fleetvpp.tables.vocabulary import ENERGY, PRICE
 from fleetvpp.tables.workbook import cell_text
 
 Record = dict[str, Any]
 Numbered = tuple[Sequence[int], list[Any]]
 
 _START = re.compile(rb'\s*(?://[^\n\r]*\s+)*+(?:\{\s*["}/]|\[\s*[\[\]{/])')
+_TIME = re.compile(r"\d:\d\d|^1\d{9}(\d{3})?$")
 _MOST_DEPTH = 8
 _BATCHES_FOR_THE_HEADER = 20
 
@@ -124,7 +127,7 @@ def _records(value: Any, depth: int) -> tuple[list[Any], Record]:
     if depth > _MOST_DEPTH or not isinstance(value, list | dict) or not value:
         return [], {}
     if isinstance(value, list):
-        if isinstance(value[0], dict) and _is_wrapper(value[0]):
+        if isinstance(value[0], dict) and _is_wrapper(value[0], depth + 1):
             parts = [_records(item, depth + 1) for item in value]
             return [record for records, _ in parts for record in records], parts[0][1]
         return (value if any(isinstance(item, dict | list) for item in value[:10]) else []), {}
@@ -139,13 +142,9 @@ def _records(value: Any, depth: int) -> tuple[list[Any], Record]:
         and min(lengths) > len(records)
     ):
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)], units
-    if (
-        records
-        and isinstance(records[0], list)
-        and len(names := value.get("columns") or ()) == len(records[0])
-    ):
+    if records and isinstance(records[0], list) and isinstance(names := value.get("columns"), list):
         records = [dict(zip(map(str, names), row, strict=False)) for row in records if isinstance(row, list)]
-    if depth == 0 and not _is_wrapper(value):
+    if depth == 0 and not _is_wrapper(value, depth):
         return [value], {}
     return records, units | inner
 
@@ -154,12 +153,19 @@ def _longest(found: Iterable[tuple[list[Any], Record]]) -> tuple[list[Any], Reco
     return max(found, key=lambda pair: len(pair[0]), default=([], {}))
 
 
-def _is_wrapper(record: Record) -> bool:
-    """A record has several numbers or times of its own; a page or a series has a list of records."""
-    own = [value for value in record.values() if not isinstance(value, list | dict)]
-    times = sum(isinstance(value, str) and bool(re.search(r"\d:\d\d", value)) for value in own)
-    inner, _ = _longest(_records(value, 2) for value in record.values())
-    has_columns = sum(isinstance(value, list) and len(value) > 1 for value in record.values()) > 1
-    if times >= 2:
-        return len(inner) > 20 and not any(isinstance(value, float) for value in own)
-    return len(inner) > (len(own) > 4) or (has_columns and not inner)
+def _is_wrapper(record: Record, depth: int) -> bool:
+    """A page or a series holds records. A session may too, but has times and an amount of its own."""
+    inner, _ = _longest(_records(value, depth + 1) for value in record.values())
+    if not inner:
+        return False
+    # A report's own span and total do not make it a session.
+    return not _is_whole(record) or (depth == 0 and len(inner) > 1 and _count_times(inner[0]) > 1)
+
+
+def _count_times(record: Any) -> int:
+    return sum(bool(_TIME.search(str(value)[:40])) for value in _flat(record).values())
+
+
+def _is_whole(record: Record) -> bool:
+    names = (name for name, value in _flat(record).items() if written(str(value)))
+    return _count_times(record) > 0 and any(ENERGY.found_in(name) or PRICE.found_in(name) for name in names)

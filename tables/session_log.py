@@ -146,10 +146,9 @@ def sessions_of(sheet: Sheet, timezone: str | None) -> SessionColumns:
         names = [name or f"line-{line}" for name, line in zip(names, sieve.lines[rows].tolist(), strict=True)]
     chargers = own_plugs(chargers[rows], arrival_s, departure_s, sheet.notes)
     names = own_ids(names, sheet.notes)
-    return SessionColumns(
-        *(names, chargers, arrival_s, departure_s, energy_kwh, power_kw, priority[rows], sites[rows]),
-        *(stays.timezone, sheet.notes + sieve.reports, named, sieve.skipped),
-    )
+    said = sheet.notes + sieve.reports
+    figures = arrival_s, departure_s, energy_kwh, power_kw, priority[rows]
+    return SessionColumns(names, chargers, *figures, sites[rows], stays.timezone, said, named, sieve.skipped)
 
 
 def _keep_brief_stays(stays: Stays, energy_kwh: Floats, sieve: Sieve, assumptions: list[str]) -> None:

@@ -193,20 +193,26 @@ def _is_name(cell: str) -> bool:
     return not (written(cell) or is_date(cell) or is_unit(cell))
 
 
+def _header_merit(head: list[Row], index: int, known: Known) -> tuple[int, int, bool]:
+    line, cells = head[index]
+    # Details above a table may be as wide as it, but hold dates, or end with a colon or an empty row.
+    wanted = max(0, _count(known, cells) - sum(map(is_date, cells[:MOST_COLUMNS])))
+    is_followed = index + 1 == len(head) or head[index + 1][0] == line + 1
+    return wanted, _count(_is_name, cells), not cells[0].endswith(":") and (is_followed or wanted > 0)
+
+
+def _is_row_of_units(cells: list[str], below: list[str]) -> bool:
+    return all(is_unit(cell) or cell in ("", "-") for cell in cells) and any(
+        is_unit(cell) and written(number) for cell, number in zip(cells, below, strict=False)
+    )
+
+
 def _under_header(place: str, head: list[Row], rest: Batches, hints: Hints, known: Known) -> Sheet | None:
     """None if there are no rows. The header is the first row that names the most columns."""
     if not head:
         return None
-    merits = [(_count(known, cells), _count(_is_name, cells)) for _, cells in head[:_HEADER_WITHIN_ROWS]]
-    # Details above a table may be as wide as it, but end with a colon or an empty row.
-    at = max(
-        range(len(merits)),
-        key=lambda i: (
-            merits[i],
-            not head[i][1][0].endswith(":")
-            and (i + 1 == len(head) or head[i + 1][0] == head[i][0] + 1 or merits[i][0] > 0),
-        ),
-    )
+    merits = [_header_merit(head, index, known) for index in range(min(len(head), _HEADER_WITHIN_ROWS))]
+    at = merits.index(max(merits))
     headers, body = [_unguarded(cell) for cell in head[at][1]], head[at + 1 :]
     if not merits[at][0] and any(map(is_date, headers)):  # There is no header.
         headers, body, at = [f"column {number + 1}" for number in range(len(headers))], head, 0
@@ -215,7 +221,7 @@ def _under_header(place: str, head: list[Row], rest: Batches, hints: Hints, know
     names = [name for name in headers if name]
     if at and len(set(names)) < len(names) and sum(map(bool, head[at - 1][1])) > 1:
         headers = _under_groups(head[at - 1][1], headers)
-    if body and all(is_unit(cell) or cell in ("", "-") for cell in body[0][1]) and len(headers) > 1:
+    if len(body) > 1 and _is_row_of_units(body[0][1], body[1][1]):
         units = [unit.strip("()[] -") for unit in body.pop(0)[1]] + [""] * len(headers)
         headers = [
             name if squeezed(name).endswith(squeezed(unit)) else f"{name} ({unit})"

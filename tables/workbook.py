@@ -16,6 +16,7 @@ from fleetvpp.tables.text import MOST_BYTES
 
 # Sheets pack about tenfold; a file made to exhaust memory packs a thousandfold.
 MOST_PACKING = 200
+_MOST_CELLS = 50_000_000
 _LAST_ROW = 1_048_576
 
 
@@ -69,10 +70,14 @@ def sheets_of(path: Path, data: bytes) -> dict[str, Rows]:
 
 def _rows(path: Path, sheet: Any) -> Rows:
     sheet.reset_dimensions()  # Many programs state a wrong size.
+    cell_count = 0
     with _reading(path):
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if line > _LAST_ROW:
-                raise ValueError("it has more rows than a sheet can hold")
+            cell_count += len(values)
+            if line > _LAST_ROW or cell_count > _MOST_CELLS:
+                raise InputError(
+                    f"{path}: sheet {sheet.title!r} spans more than the limit of {_MOST_CELLS:,} cells"
+                )
             if values:
                 yield line, list(map(cell_text, values[:MOST_COLUMNS]))
 

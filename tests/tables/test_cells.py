@@ -160,6 +160,11 @@ def test_the_header_is_found(tmp_path, text):
     assert [(row["van_id"], row["power_kw"]) for _, row in table.rows] == [("v1", "11")]
 
 
+def test_a_name_that_is_also_a_unit_stays_a_row(tmp_path):
+    table = read_table(saved(tmp_path, "driver_id,name\nA,Ron\nB,Sue\n"))
+    assert [row["driver_id"] for _, row in table.rows] == ["A", "B"]
+
+
 def test_blocks_of_rows_read_as_single_rows_do(tmp_path):
     rng, lines, expected = random.Random(1), ["a,b,c"], []
     for number in range(4000):

@@ -59,6 +59,11 @@ LAYOUTS = {
     "a list": json.dumps([RECORD | {"userInputs": [{"kWhRequested": 70}, {"kWhRequested": 60}]}]),
     "a wrapped list": json.dumps({"_meta": {"total": 1}, "_links": [], "_items": [RECORD]}),
     "pages": json.dumps([{"page": 1, "data": [RECORD]}, {"page": 2, "data": []}]),
+    "a report with totals": json.dumps({"from": A, "to": D, "total_kwh": 99, "rows": [RECORD, {"note": 1}]}),
+    "with samples": json.dumps(
+        [{"start": 1773523800, "end": 1773550800, "wh": 12500, "samples": [{"start": A, "end": D}] * 30}]
+    ),
+    "details that name times": f"Start date,{A},End date,{D},Total energy,99\nstart,end,kwh\n{A},{D},12.5",
     "one line": json.dumps(RECORD),
     "nested lines": 2
     * (json.dumps({"id": 7, "period": {"start": A, "end": D}, "energy": {"wh": 12500}}) + "\n"),
