@@ -10,9 +10,11 @@
 import argparse
 import gc
 import logging
+import signal
 import sys
 import tempfile
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -23,22 +25,25 @@ from fleetvpp.deploy.live_replay import replay_live
 from fleetvpp.deploy.scenario_file import load_setup
 from support import SMALL
 
+# No power cut is played here, and syncing to a disk would take most of the time.
+FOLDER = "/dev/shm" if Path("/dev/shm").is_dir() else None
+
 
 def waiting(seeds: range, tally: Counter[str]) -> None:
     setup, expected = load_setup(SMALL), None
     for seed in (None, *seeds):
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
             faults = plant.without_waiting(plant.run_while_time_waits(setup, Path(folder), seed))
             result = plant.meters_and_settlements(Path(folder))
         expected = expected or result
         tally.update(kind for kind, _ in faults)
-        tally["failed"] += result != expected
+        tally.update(failed=int(result != expected), schedules=int(seed is not None))
         print(f"seed {seed}: {'same' if result == expected else f'DIFFERS after {faults}'}", file=sys.stderr)
 
 
 def running(seeds: range, tally: Counter[str]) -> None:
     for seed in seeds:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
             setup, run = plant.live_setup(Path(folder) / "scenario"), Path(folder) / "run"
             outages, counted_kwh = plant.without_waiting(plant.run_while_time_runs_on(setup, run, seed))
             broken, over_kw = plant.broken_promises(run, counted_kwh), plant.over_restriction_kw(run)
@@ -52,7 +57,7 @@ def running(seeds: range, tally: Counter[str]) -> None:
             else:
                 broken.append(f"the restriction was exceeded by {over_kw} kW")
         tally.update(kind for kind, *_ in outages)
-        tally["failed"] += bool(broken)
+        tally.update(failed=int(bool(broken)), schedules=1)
         print(f"seed {seed}: {f'{broken} after {outages}' if broken else 'sound'}", file=sys.stderr)
 
 
@@ -66,6 +71,8 @@ if __name__ == "__main__":
     gc.set_threshold(100_000)
     play, count = (waiting, 200) if options.time == "waiting" else (running, 40)
     seeds, tally = range(options.first, options.first + (options.schedules or count)), Counter[str]()
-    play(seeds, tally)
-    print(f"{len(seeds)} schedules:", ", ".join(f"{what} {times}" for what, times in sorted(tally.items())))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        play(seeds, tally)
+    print(", ".join(f"{what}: {times}" for what, times in sorted(tally.items())))
     sys.exit(bool(tally["failed"]))

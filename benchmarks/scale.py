@@ -2,9 +2,9 @@
 
     python benchmarks/scale.py steps [--vehicles 10000 100000] [--companies 20] [--hours 24]
     python benchmarks/scale.py memory [--vehicles 1000] [--companies 1] [--days 30]
-    python benchmarks/scale.py restart [--vehicles 100000] [--companies 20]
 
 It listens to the clock's calls on the broker, so a step is timed as the plant takes it, recording included.
+After the steps it kills four agents in turn, and times their return.
 """
 
 import argparse
@@ -17,8 +17,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -118,39 +119,60 @@ def kind_of(name: str) -> str:
     return "SBVPPs" if name.startswith("fleet-") else name
 
 
+def time_steps(plant: Plant, hours: float) -> tuple[float, float, float]:
+    """Returns a step's seconds and CPU seconds, and the sum of the processes' peak megabytes."""
+    began, pids, marks = time.monotonic(), plant.pids() | {"supervisor": plant.process.pid}, []
+    with suppress(KeyboardInterrupt):
+        for moment, at in plant.moments(QUARTER, START + QUARTER + timedelta(hours=hours)):
+            # The first step plugs in the whole fleet and loads the solver, so it counts as the start.
+            if moment > START:
+                marks.append((at, {name: usage(pid) for name, pid in pids.items()}))
+                print(f"{moment:%H:%M} after {at - began:.1f} s", end="\r", file=sys.stderr)
+    wall_s = [after[0] - before[0] for before, after in pairwise(marks)]
+    if not wall_s:
+        sys.exit("it was stopped before a whole step")
+    first, last = marks[0][1], marks[-1][1]
+    cpu_s, most_mb = Counter[str](), Counter[str]()
+    for name in pids:
+        for kind in (kind_of(name), "all"):
+            cpu_s[kind] += (last[name][0] - first[name][0]) / len(wall_s)
+            most_mb[kind] += last[name][2]
+    print(f"  started in {marks[0][0] - began:.0f} s, {sum(used[0] for used in first.values()):.0f} s of CPU")
+    print(f"  {len(wall_s)} steps: mean {statistics.mean(wall_s):.2f} s, longest {max(wall_s):.2f} s")
+    for kind, mb in most_mb.most_common():
+        print(f"  {kind:12}{cpu_s[kind]:7.3f} s of CPU a step {mb:7.0f} MB at most", flush=True)
+    return statistics.mean(wall_s), cpu_s["all"], most_mb["all"]
+
+
+def time_restarts(plant: Plant) -> None:
+    for name in ("fleet-0", "aggregator", "recorder", "simulator"):
+        # It is killed with a call in hand, so the plant waits for nothing but its return.
+        call, answer = f"/{name}/RoundCall", f"/{name}/clock/RoundReport"
+        next(topic for _, topic, _ in plant.messages() if topic.endswith(call) and plant.heard.empty())
+        os.kill(pid := plant.pids()[name], signal.SIGKILL)
+        killed_at = time.monotonic()
+        while plant.pids()[name] == pid:
+            time.sleep(0.05)
+        since = max(killed_at + 0.3, time.monotonic() - 1)  # An earlier answer is the dead process's.
+        back_at = next(at for at, topic, _ in plant.messages() if topic.endswith(answer) and at > since)
+        cpu_s = usage(plant.pids()[name])[0]
+        print(
+            f"  {name} answered {back_at - killed_at:.1f} s after kill -9, {cpu_s:.1f} s of CPU", flush=True
+        )
+
+
 def steps(options: argparse.Namespace) -> None:
     totals = []
     for vehicles in options.vehicles or (10_000, 100_000):
-        began = time.monotonic()
-        with running(vehicles, options.companies or 20, 2, options.history_days) as plant:
-            pids, marks = plant.pids() | {"supervisor": plant.process.pid}, []
-            # The first step plugs in the whole fleet and loads the solver, so it counts as the start.
-            for moment, at in plant.moments(QUARTER, START + QUARTER + timedelta(hours=options.hours)):
-                if moment > START:
-                    marks.append((at, {name: usage(pid) for name, pid in pids.items()}))
-                    print(f"{moment:%H:%M} after {at - began:.1f} s", end="\r", file=sys.stderr)
-        wall_s = [after[0] - before[0] for before, after in pairwise(marks)]
-        first, last = marks[0][1], marks[-1][1]
-        by_kind: dict[str, tuple[float, float]] = {}
-        for name in pids:
-            cpu_s, mb = by_kind.get(kind_of(name), (0.0, 0.0))
-            by_kind[kind_of(name)] = (
-                cpu_s + (last[name][0] - first[name][0]) / len(wall_s),
-                mb + last[name][2],
-            )
-        totals.append((statistics.mean(wall_s), *map(sum, zip(*by_kind.values(), strict=True))))
-        start_cpu_s = sum(used[0] for used in first.values())
-        print(f"{vehicles:,} vehicles: started in {marks[0][0] - began:.0f} s, {start_cpu_s:.0f} s of CPU")
-        print(f"  {len(wall_s)} steps: mean {totals[-1][0]:.2f} s, longest {max(wall_s):.2f} s")
-        for kind, (cpu_s, mb) in (by_kind | {"all": totals[-1][1:]}).items():
-            print(f"  {kind:12}{cpu_s:7.3f} s of CPU a step {mb:7.0f} MB at most", flush=True)
+        print(f"{vehicles:,} vehicles", flush=True)
+        with running(
+            vehicles, options.companies or 20, 2 + int(options.hours // 24), options.history_days
+        ) as plant:
+            totals.append(time_steps(plant, options.hours))
+            time_restarts(plant)
     for small, large in pairwise(totals):
-        ratios = (after / before for before, after in zip(small, large, strict=True))
-        print(
-            "The larger fleet takes {:.1f} times the time, {:.1f} the CPU and {:.1f} the memory".format(
-                *ratios
-            )
-        )
+        wall, cpu, mb = (after / before for before, after in zip(small, large, strict=True))
+        print(f"The larger fleet takes {wall:.1f} times the time, {cpu:.1f} the CPU and {mb:.1f} the memory")
 
 
 def memory(options: argparse.Namespace) -> None:
@@ -164,34 +186,14 @@ def memory(options: argparse.Namespace) -> None:
             )
 
 
-def restart(options: argparse.Namespace) -> None:
-    (vehicles,) = options.vehicles or (100_000,)
-    with running(vehicles, options.companies or 20, 2, options.history_days) as plant:
-        pids = plant.pids()
-        list(plant.moments(QUARTER, START + 3 * QUARTER))
-        for name in ("fleet-0", "aggregator", "recorder", "simulator"):
-            # It is killed with a call in hand, so the plant waits for nothing but its return.
-            calls = (
-                m
-                for _, topic, m in plant.messages()
-                if topic.endswith(f"/{name}/RoundCall") and plant.heard.empty()
-            )
-            next(calls)
-            os.kill(pids[name], signal.SIGKILL)
-            killed_at, answers = time.monotonic(), f"/{name}/clock/RoundReport"
-            back_at = next(
-                at for at, topic, _ in plant.messages() if topic.endswith(answers) and at > killed_at + 0.2
-            )
-            print(f"{name} answered {back_at - killed_at:.1f} s after kill -9", flush=True)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=("steps", "memory", "restart"))
+    parser.add_argument("what", choices=("steps", "memory"))
     parser.add_argument("--vehicles", type=int, nargs="+")
     parser.add_argument("--companies", type=int)
     parser.add_argument("--hours", type=float, default=24)
     parser.add_argument("--days", type=int, default=30)
     parser.add_argument("--history-days", type=int, default=2)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     arguments = parser.parse_args()
-    {"steps": steps, "memory": memory, "restart": restart}[arguments.what](arguments)
+    {"steps": steps, "memory": memory}[arguments.what](arguments)

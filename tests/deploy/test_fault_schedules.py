@@ -73,6 +73,7 @@ def test_sites_serve_under_the_last_restriction_while_the_levels_above_are_gone(
     ]
 
 
+@pytest.mark.slow
 def test_an_aggregator_that_was_down_over_midnight_settles_on_all_the_readings(tmp_path):
     setup, run = live_setup(tmp_path / "s"), tmp_path / "run"
 
