@@ -3,11 +3,12 @@
 python benchmarks/gateway_latency.py [CHARGERS] [SECONDS]
 
 The whole plant runs as processes. Four fifths of the chargers are charging on a site that can supply
-two thirds of them fully, and every second one car leaves and another arrives. A heartbeat's round trip,
+two thirds of them fully, and about every second one car leaves and another arrives. A heartbeat's round trip,
 measured under the same load, is the yardstick.
 """
 
 import asyncio
+import contextlib
 import json
 import random
 import subprocess
@@ -47,18 +48,25 @@ class Charger:
         self.socket, self.answers, self.ids = socket, {}, count()
         self.transaction, self.register_wh, self.limit_a = None, 0, 0
         self.has_default, self.has_lease = asyncio.Event(), asyncio.Event()
+        self.may_charge, self.sample_due = asyncio.Event(), asyncio.Event()
         self.listening = asyncio.create_task(self.listen())
 
     async def listen(self):
         async for frame in self.socket:
             kind, key, *rest = json.loads(frame)
             if kind != 2:
-                self.answers.pop(key).set_result(rest[0])
+                if not (answer := self.answers.pop(key)).cancelled():
+                    answer.set_result(rest[0])
                 continue
             if profile := rest[1].get("csChargingProfiles"):
                 is_lease = profile["chargingProfilePurpose"] == "TxProfile"
-                self.limit_a = profile["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"]
+                if is_lease:
+                    self.limit_a = profile["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"]
                 (self.has_lease if is_lease else self.has_default).set()
+                if is_lease and self.limit_a:
+                    self.may_charge.set()
+            elif rest[0] == "TriggerMessage":
+                self.sample_due.set()
             await self.socket.send(json.dumps([3, key, {"status": "Accepted"} if profile else {}]))
 
     async def call(self, action, **payload):
@@ -67,13 +75,17 @@ class Charger:
         return await answer
 
     async def plug_in(self):
-        """Returns the seconds until its profile, and whether that let it charge."""
+        """Returns the seconds until its first profile, and until one that lets it charge."""
         self.has_lease.clear()
+        self.may_charge.clear()
+        self.limit_a = 0
         began = time.perf_counter()
         start = {"connectorId": 1, "idTag": "x", "meterStart": self.register_wh, "timestamp": now()}
         self.transaction = (await self.call("StartTransaction", **start))["transactionId"]
         await self.has_lease.wait()
-        return time.perf_counter() - began, self.limit_a > 0
+        first_s = time.perf_counter() - began
+        await self.may_charge.wait()
+        return first_s, time.perf_counter() - began
 
     async def plug_out(self):
         transaction, self.transaction = self.transaction, None
@@ -97,7 +109,9 @@ class Charger:
             ]
             values = [{"timestamp": now(), "sampledValue": sampled}]
             await self.call("MeterValues", connectorId=1, transactionId=self.transaction, meterValue=values)
-            await asyncio.sleep(METER_EVERY_S)
+            self.sample_due.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.sample_due.wait(), METER_EVERY_S)
 
 
 async def measure(url, size, seconds):
@@ -115,17 +129,23 @@ async def measure(url, size, seconds):
         idle = [charger for charger in chargers if charger.transaction is None]
         plug_ins.append(asyncio.create_task(rng.choice(idle).plug_in()))
         await asyncio.sleep(rng.uniform(0, 1))
-        others.append(asyncio.create_task(rng.choice([c for c in chargers if c.transaction]).plug_out()))
+        others.append(
+            asyncio.create_task(rng.choice([c for c in chargers if c.transaction and c.limit_a]).plug_out())
+        )
         await asyncio.sleep(rng.uniform(0, 0.5))
         others.append(asyncio.create_task(rng.choice(chargers).heartbeat()))
         await asyncio.sleep(0.25)
-    waits_s, may_charge = np.array(await asyncio.gather(*plug_ins)).T
+    waits_s, starts_s = np.array(await asyncio.gather(*plug_ins)).T
     beats_s = [seconds for seconds in await asyncio.gather(*others) if seconds]
     for task in metering:
         task.cancel()
     await asyncio.gather(*(charger.socket.close() for charger in chargers))
 
-    for name, values in (("plug-in to profile", waits_s), ("heartbeat", beats_s)):
+    for name, values in (
+        ("plug-in to profile", waits_s),
+        ("plug-in to charging", starts_s),
+        ("heartbeat", beats_s),
+    ):
         median, high, most = np.percentile(values, [50, 99, 100]) * 1000
         print(
             f"{name}: median {median:.0f} ms, 99th percentile {high:.0f} ms, most {most:.0f} ms, of {len(values)}"
@@ -133,7 +153,6 @@ async def measure(url, size, seconds):
     print(
         f"99th percentiles, profile over heartbeat: {np.percentile(waits_s, 99) / np.percentile(beats_s, 99):.1f}"
     )
-    print(f"first profiles that let the car charge: {100 * may_charge.mean():.0f} %")
     print(f"{len(rush)} plug-ins at the same moment: the last profile after {max(rush)[0]:.1f} s")
 
 

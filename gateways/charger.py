@@ -64,6 +64,7 @@ class Effects:
     events: list[EndDeviceEvent] = field(default_factory=list)
     oddities: list[tuple[str, DeviceReport]] = field(default_factory=list)  # Each with its entity.
     needs_steering: bool = False
+    is_urgent: bool = False
 
 
 @dataclass
@@ -209,6 +210,7 @@ class Charger:
 
     def _announce(self, kind: str, transaction: Transaction, time: datetime, effects: Effects) -> None:
         effects.needs_steering = True
+        effects.is_urgent |= kind == "plugged"
         ids = {"charger_id": self.charger_id} | transaction.model_dump(include={"session_id", "vehicle_id"})
         effects.events.append(
             EndDeviceEvent.model_validate(

@@ -18,6 +18,8 @@ from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.scenario import Scenario
 
 STEER_EVERY_S = 5
+# With more chargers, what is not urgent is steered once a second, so that a plug-in finds no queue.
+LARGE_SITE = 100
 READINGS_EVERY = timedelta(minutes=1)
 # The owner hears of more headroom only in steps of this share of its limit; of less, always.
 HEADROOM_STEP = 0.02
@@ -146,7 +148,7 @@ class Gateway(Role[GatewayState]):
     def wake(self) -> None:
         self.wake_by(self.now + timedelta(seconds=min(STEER_EVERY_S, self._config.lease_s // 4)))
         for site in self._owners:
-            self._effects[site].needs_steering = True
+            self._effects[site].needs_steering = self._effects[site].is_urgent = True
         self.after_mail()
 
     def after_mail(self) -> None:
@@ -157,7 +159,9 @@ class Gateway(Role[GatewayState]):
                 facts = report.model_dump(mode="json", include={"transaction", "device_time", "register_kwh"})
                 self.keep(entity, report.device, actual=facts)
             self._report_sessions(name, site, effects)
-            if effects.needs_steering:
+            if effects.needs_steering and not effects.is_urgent and len(site.chargers) > LARGE_SITE:
+                self.wake_by(self.now + timedelta(seconds=1))
+            elif effects.needs_steering:
                 steering = site.steer(self.now)
                 self._own_mail.orders += steering.orders
                 self._report_states(name, site, steering)
