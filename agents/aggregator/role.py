@@ -107,9 +107,10 @@ class Aggregator(Role[AggregatorState]):
     def _take_sessions(self, message: Message[FlexibleSessions]) -> None:
         site, changes = self._site(message.header.source), message.payload
         site.sessions |= {s.session_id: OpenSession(session=s) for s in (*changes.opened, *changes.resumed)}
+        is_real = self._scenario.gateway_of(message.header.source) in self._scenario.gateway
         for guess in changes.guessed:
             site.sessions.setdefault(
-                guess.session_id, OpenSession(session=guess, is_guess=True)
+                guess.session_id, OpenSession(session=guess, is_guess=True, is_real=is_real)
             ).session = guess
         for session_id in changes.closed:
             site.sessions.pop(session_id, None)

@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from plant import MARKETS, copy_markets, play
 
+from chargers import live_scenario
 from fleetvpp.agents.aggregator.role import Aggregator
 from fleetvpp.agents.recorder.summary import peak_kw
+from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.optimizers.discharging import discharge_kw
 from fleetvpp.optimizers.flexibility import Flexibility, flexibility_of, store_of
@@ -25,6 +27,7 @@ from fleetvpp.protocol.messages.devices import (
     clip,
     energy_of,
 )
+from fleetvpp.protocol.messages.flexibility import FlexibilityForecast, SessionHistory
 from fleetvpp.protocol.messages.market import (
     EnergyBid,
     EnergyBidPoint,
@@ -36,6 +39,7 @@ from fleetvpp.protocol.messages.market import (
 )
 from fleetvpp.protocol.messages.outside import DayAheadPrices
 from fleetvpp.protocol.quarters import HOUR, QUARTER
+from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.curve_market import CurveMarket
 from support import at, session, tell, written
@@ -120,6 +124,22 @@ def test_a_day_is_settled_again_when_its_meters_report_late():
     assert [(note.day, note.energy_kwh) for note in written(notes, Settlement)] == [(date(2026, 6, 2), 8)]
     assert written(notes, MarketSettlement)[0].markets["deviation"]["energy_kwh"] == 8
     assert not written(tell(aggregator, at(23.5), "carsharing", readings(22.5, 23)), Settlement)
+
+
+@pytest.mark.parametrize(("limit_kw", "waits"), [(50, True), (30, False)])
+def test_a_site_with_real_chargers_forecasts_the_waiting_that_its_limit_allows(tmp_path, limit_kw, waits):
+    scenario = live_scenario(plant="aggregator.bidding = {}")
+    scenario.start, scenario.sbvpp["yard"].limit_kw = date(2026, 6, 2), limit_kw
+    site = make_role("yard", Setup(plant="live", scenario=scenario), tmp_path)
+    nights = [
+        session(f"{day}-{n}", 18 - 24 * day, 30 - 24 * day, 14) for day in range(1, 14) for n in range(4)
+    ]
+    nights = [night.model_copy(update={"charger_id": f"{n % 6}"}) for n, night in enumerate(nights)]
+    sent = tell(site, at(10), "operator", SessionHistory(sessions=nights, until=at(10)))
+    points = {point.time: point for point in written(sent, FlexibilityForecast, "aggregator")[-1].points}
+    assert points[at(19)].on_arrival_kwh == 4 * 1.75
+    assert points[at(23)].most_backlog_kwh == 4 * 14 * waits
+    assert type(site.state).model_validate_json(site.state.model_dump_json()) == site.state
 
 
 def test_one_cars_flexibility():
