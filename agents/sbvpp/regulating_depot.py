@@ -160,8 +160,7 @@ class RegulatingDepot(DepotSite):
     def _roster(self, day: date) -> list[Stint]:
         opens, stints = quarter_start(quarters_touched(self._opens, self._opens).stop), []
         for start, end, part in parking.parked_periods(self._split, day, self._zone):
-            start, end = max(start, opens), min(end, self._scenario.ends_at or end)
-            if start < end:
+            if (start := max(start, opens)) < end:
                 closed = frozenset(closure.resource_id for closure in self._closures(start, end))
                 bays = parking.bays(self._regulation, self._original, self._config.limit_kw, closed)
                 stints += [

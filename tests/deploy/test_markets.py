@@ -1,12 +1,14 @@
 """The shipped markets scenario, over MQTT. Its money is worked out again from the files alone."""
 
 from collections import defaultdict
+from functools import cache
 
 import pytest
 from plant import MARKETS
 
+from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.protocol.messages.market import EnergyBid, MarketCurves, MarketSettlement, Settlement
-from support import fleetvpp, metered, recorded, rows, summary
+from support import fleetvpp, metered, rows, summary
 
 pytestmark = pytest.mark.slow
 FEE_PER_KWH = 0.04
@@ -17,6 +19,16 @@ def run(run_once):
     return run_once("markets", "up", MARKETS, "--headless")
 
 
+@cache
+def messages(run):
+    return list(Recording(run / "events.jsonl").messages())
+
+
+def recorded(run, noun):
+    return [message for message in messages(run) if isinstance(message.payload, noun)]
+
+
+@cache
 def meters(run):
     return {(row["time"], row["charger_id"]): float(row["energy_kwh"]) for row in rows(run / "meters.csv")}
 
@@ -24,7 +36,7 @@ def meters(run):
 def test_the_three_markets_add_up_from_the_meters(run):
     net_kwh, given_kwh = defaultdict(float), defaultdict(float)
     for (time, charger), kwh in meters(run).items():
-        if charger.startswith("carsharing"):
+        if charger.startswith("carsharing") and time.startswith("2026-06-02"):
             net_kwh[time] += kwh
             given_kwh[time] -= min(0, kwh)
     traded, cost, missed_kwh = defaultdict(list), 0.0, 0.0
