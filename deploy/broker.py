@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +41,12 @@ def embedded_broker(port: int | None = None) -> Iterator[str]:
     """Yields its URL. It has its own session, so that Ctrl-C leaves it up while the agents wind down."""
     port = port or free_port()
     command = [sys.executable, "-P", "-m", __name__, str(port)]
-    start = partial(
-        subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
-    )
+
+    def start() -> subprocess.Popen[bytes]:
+        return subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+        )
+
     child, closing = start(), threading.Event()
 
     def keep_running() -> None:
