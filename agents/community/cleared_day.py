@@ -121,7 +121,9 @@ def _unserved(
         request = fleet.requests[number]
         span = f"{steps.clock(request.leaves)} to {steps.clock(request.returns)}"
         reason = _REASONS[obstacle].format(kwh=request.energy_kwh, span=span)
-        if not optimal and any(able_vehicles(fleet, request, np.array(steps.hours))):
+        if obstacle is Obstacle.LIMIT and fleet.limit_kw is None:
+            reason = "the search for the most requests stopped before it found room for it"
+        elif not optimal and any(able_vehicles(fleet, request, np.array(steps.hours))):
             reason += ", as the heuristic assigned the others"
         unserved.append(UnservedRequest(request=member.requests[number].id, reason=reason))
     return unserved
