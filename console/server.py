@@ -97,6 +97,8 @@ def make_app(follower: Follower, access: Access, link: Link) -> FastAPI:
         if isinstance(error, HTTPException):
             return _problem(request, error.status_code, f"{error.detail}.")
         if isinstance(error, RequestValidationError):
+            if error.errors()[0]["type"] == "json_invalid":
+                return _problem(request, 422, "The body is not JSON.")
             faults = (
                 f"{'.'.join(map(str, fault['loc'][1:])) or 'body'}:"
                 f" {fault['msg'].removeprefix('Value error, ')}"

@@ -152,7 +152,7 @@ def _explanation(moment: Moment, explanation: Explanation) -> Content:
         "departure",
         "Change the departure",
         parts.time_field(moment, "Leaves at", "departure", charger.session.departure or moment.now),
-        parts.field("Energy, kWh (empty to keep)", "energy_kwh", "number", min=0, step="any"),
+        parts.field("Energy, kWh (optional)", "energy_kwh", "number", min=0, step="any"),
         owner=charger.owner,
         charger_id=charger.charger_id,
     )

@@ -40,7 +40,7 @@ def _framed(title: str, top: Content, navigation: Content, content: Content, is_
         tag("p.problem", "That token was not accepted.", id="token-refused", hidden=True),
         tag(
             "div.buttons",
-            tag("button.primary", "Continue"),
+            tag("button.primary", "Continue", value="yes"),
             tag("button", "Cancel", value="no", formnovalidate=True),
         ),
         method="dialog",

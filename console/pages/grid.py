@@ -66,7 +66,7 @@ def grid_page(moment: Moment, day: date | None, offset: int) -> Html:
         "Impose",
         parts.field("Limit, kW", "limit_kw", "number", min=0, step="any", required=True),
         parts.field("Hours", "hours", "number", min=0.25, step=0.25, value=2, required=True),
-        parts.time_field(moment, "From (empty for now)", "start", required=False),
+        parts.time_field(moment, "From (optional)", "start", required=False),
     )
     sites = [
         card(

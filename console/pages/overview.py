@@ -109,7 +109,9 @@ def _figures(moment: Moment, market: MarketDay | None) -> Html:
     ]
     if now.depots:
         items.append(_routes(moment, now.depots, moment.today))
-    if market:
+    if market and all(kw is None for kw in market.requested_kw):
+        items.append(("Imbalance today", number(None), "nothing was bought for today"))
+    elif market:
         account = market.so_far
         share = 100 * account.imbalance_kwh / account.energy_kwh if account.energy_kwh else None
         items += [
@@ -135,7 +137,7 @@ def _routes(moment: Moment, depots: list[str], day: date) -> tuple[str, str, str
 
 def _waiting_cars(moment: Moment) -> Html | None:
     """A few to try the question on."""
-    waiting = [flow.charger for flow in moment.flows.values() if flow.status == "waiting"][:4]
+    waiting = [flow.charger for flow in moment.flows.values() if flow.status == "waiting"][:3]
     subjects = [(charger.charger_id, charger.owner) for charger in waiting]
     subjects += [
         (v.vehicle_id, name) for name, diary in moment.plant.depots.items() for v in diary.depot.vehicles[:1]

@@ -93,7 +93,9 @@ def field(label: str, name: str, kind: str, **attributes: str | float | bool | N
 
 def choice(label: str, name: str, options: Sequence[str]) -> Html:
     listed = (tag("option", option, value=option, data_key=option) for option in options)
-    return tag("label", tag("span", label), tag("select", listed, name=name, required=True))
+    # Should the chosen one leave the list, the form falls back to this and not to another.
+    nothing = tag("option", "Choose…", value="")
+    return tag("label", tag("span", label), tag("select", nothing, listed, name=name, required=True))
 
 
 def time_field(

@@ -37,6 +37,34 @@ class Stay:
     left_at: datetime | None = None
     hurried: Header | None = None
     booked: Header | None = None
+    booking: Booking | None = None
+    max_power_kw: float | None = None  # The charger's, where the driver states no need.
+
+    def book(self, header: Header, booking: Booking) -> None:
+        if booking.energy_kwh is None and self.booking:
+            booking = booking.model_copy(update={"energy_kwh": self.booking.energy_kwh})
+        self.booked, self.booking = header, booking
+        if self.need is None and booking.energy_kwh is not None and self.max_power_kw:
+            self.need = Session(
+                session_id=self.session_id,
+                charger_id=self.charger_id,
+                arrival=self.arrival,
+                departure=self.arrival + HOUR,
+                energy_kwh=booking.energy_kwh,
+                max_power_kw=self.max_power_kw,
+            )
+        if self.need:
+            self.understand(self.need, self.is_guess)
+
+    def understand(self, need: Session, is_guess: bool) -> None:
+        """What was booked holds over what is stated or guessed."""
+        booked = (
+            self.booking.model_dump(include={"departure", "energy_kwh"}, exclude_none=True)
+            if self.booking
+            else {}
+        )
+        self.need = need.model_copy(update=booked) if booked else need
+        self.is_guess = is_guess and "energy_kwh" not in booked
 
 
 @dataclass(slots=True)
@@ -58,6 +86,7 @@ class Charging:
         self._guessing = {name for name, company in scenario.sbvpp.items() if company.departures == "learned"}
         self.chargers: dict[Key, Charger] = {}
         self.stays: dict[Key, Stay] = {}
+        self._bookings: dict[Key, dict[datetime, tuple[Header, Booking]]] = {}  # by charger or vehicle
         self.past: OrderedDict[Key, Stay] = OrderedDict()
         for company, depot in setup.depots.items():
             for plug in depot.plugs:
@@ -79,6 +108,10 @@ class Charging:
     def take_event(self, header: Header, event: EndDeviceEvent) -> None:
         owner = header.destination
         charger = self.charger(owner, event.charger_id)
+        if event.kind == "plugged" and charger.stay and charger.stay.session_id == event.session_id:
+            charger.stay.vehicle_id = event.vehicle_id  # A card was shown after the plug-in.
+            self._apply_bookings(charger.stay)
+            return
         if charger.stay and (event.kind == "plugged" or charger.stay.session_id == event.session_id):
             self._end(charger, charger.stay, event.time)
         if event.kind == "plugged":
@@ -92,12 +125,14 @@ class Charging:
                 metered_until=event.time,
                 need=event.need,
                 is_guess=owner in self._guessing,
+                max_power_kw=event.max_power_kw,
             )
+            self._apply_bookings(charger.stay)
 
     def _end(self, charger: Charger, stay: Stay, time: datetime) -> None:
         key = (stay.owner, stay.session_id)
         stay.left_at, charger.stay, charger.last_stay = time, None, stay
-        if stay.need:  # Its profile was for this session alone.
+        if stay.need or stay.max_power_kw:  # Its profile was for this session alone.
             charger.profile = []
         self.stays.pop(key, None)
         self.past[key] = stay
@@ -123,7 +158,7 @@ class Charging:
         """What is known holds, since an owner also sends made-up departures to steer the aggregator."""
         stay = self.stays.get((owner, need.session_id))
         if stay and (not is_guess or stay.need is None or (stay.is_guess and not stay.hurried)):
-            stay.need, stay.is_guess = need, is_guess
+            stay.understand(need, is_guess)
 
     def take_refill(self, owner: str, need: Session) -> None:
         """After a discharge, `need` is what is left to charge, with the losses."""
@@ -134,16 +169,26 @@ class Charging:
 
     def take_booking(self, header: Header, booking: Booking) -> None:
         owner = header.destination
-        of_vehicle = (
-            s.charger_id
-            for s in self.stays.values()
-            if (s.owner, s.vehicle_id) == (owner, booking.vehicle_id)
-        )
-        charger = self.chargers.get((owner, booking.charger_id or next(of_vehicle, "")))
-        if charger and charger.stay:
-            charger.stay.booked = header
-            charger.stay.is_guess &= booking.energy_kwh is None
-            if need := charger.stay.need:
-                energy_kwh = need.energy_kwh if booking.energy_kwh is None else booking.energy_kwh
-                departure = max(booking.departure, header.timestamp)
-                charger.stay.need = need.model_copy(update={"departure": departure, "energy_kwh": energy_kwh})
+        charger = self.chargers.get((owner, booking.charger_id or ""))
+        stays = [charger.stay] if charger else (s for s in self.stays.values() if s.owner == owner)
+        if stay := next(
+            (s for s in stays if s and (charger or s.vehicle_id == (booking.vehicle_id or ""))), None
+        ):
+            stay.book(header, booking)
+        else:
+            key = (owner, booking.charger_id or booking.vehicle_id or "")
+            self._bookings.setdefault(key, {})[booking.departure] = header, booking
+
+    def _apply_bookings(self, stay: Stay) -> None:
+        """Of those made before it came, the one that ends first."""
+        for own_id in (stay.charger_id, stay.vehicle_id or ""):
+            made = self._bookings.get((stay.owner, own_id), {})
+            if stay.booked is None and (due := [departure for departure in made if departure > stay.arrival]):
+                stay.book(*made.pop(min(due)))
+
+    def forget(self, before: datetime) -> None:
+        self._bookings = {
+            key: kept
+            for key, made in self._bookings.items()
+            if (kept := {departure: x for departure, x in made.items() if departure > before})
+        }

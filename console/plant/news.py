@@ -38,7 +38,8 @@ def news_of(message: Message[Any], scenario: Scenario) -> Iterator[str]:
             yield from (f"{restriction_id} is lifted" for restriction_id in payload.lifted)
         case GridLimits() if source in scenario.dvpp and (limits := payload.limits.get(destination)):
             lowest, highest = min(x.limit_kw for x in limits), max(x.limit_kw for x in limits)
-            yield f"{source} limits {destination} to between {lowest:.0f} and {highest:.0f} kW"
+            band = f"between {lowest:.0f} and " * (round(lowest) != round(highest))
+            yield f"{source} limits {destination} to {band}{highest:.0f} kW"
         case DepotPlan():
             work = f"{len(payload.trips)} routes and {energy_of(payload.charges):.0f} kWh"
             left_out = f", with {len(payload.unserved)} left out for now" if payload.unserved else ""

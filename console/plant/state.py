@@ -168,7 +168,7 @@ class Plant:
 
     def _forget(self, now: datetime) -> None:
         self._forgot_at, before, market = now, now - KEPT, self.market
-        for part in (self.grid, *self.depots.values()):
+        for part in (self.grid, self.charging, *self.depots.values()):
             part.forget(before)
         market.position.forget(quarter_of(before))
         for by_quarter in (

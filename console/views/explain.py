@@ -27,7 +27,7 @@ class Explanation(Model):
     is_charging: bool
     cause: Cause
     answer: str
-    steps: list[Step] = Field(description="The messages that led to it, in order of time.")
+    steps: list[Step] = Field(description="The messages that led to it, from cause to effect.")
     charger: ChargerView | None
 
 
@@ -52,7 +52,7 @@ def explain(moment: Moment, subject: str, owner: str | None = None) -> list[Expl
             is_charging=finding.is_charging,
             cause=finding.cause,
             answer=finding.answer,
-            steps=sorted(finding.steps, key=lambda step: step.time.timestamp()),
+            steps=finding.steps,
             charger=charger_view(moment, flow) if flow else None,
         )
         for name, (kind, _, finding, flow) in sorted(first_of_each.items())

@@ -11,6 +11,7 @@ from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.charging_slots import Refusal, Slot
 from fleetvpp.protocol.messages.devices import clip, energy_of
 from fleetvpp.protocol.messages.planning import Charge, Trip
+from fleetvpp.protocol.quarters import quarters_touched
 
 
 def _span(moment: Moment, start: datetime, end: datetime) -> str:
@@ -36,8 +37,14 @@ def route_finding(moment: Moment, company: str, route_id: str) -> Finding:
     diary = moment.plant.depots[company]
     steps = cite(moment, diary.changed.get(route_id), f"{route_id} was added or changed.")
     if reason := diary.unserved.get(route_id):
-        steps += cite(moment, diary.planned, f"{route_id} is left out.")
-        return Finding("unserved", f"It is not served: {reason}.", steps)
+        answer, shares = f"It is not served: {reason}.", moment.plant.grid.share_kw[company]
+        latest_end = next(route.latest_end for route in diary.depot.routes if route.route_id == route_id)
+        if restricted := [
+            quarter for quarter in quarters_touched(moment.now, latest_end) if quarter in shares
+        ]:
+            answer += " A grid restriction limits the depot's charging meanwhile."
+            steps += restriction_steps(moment, company, restricted[0])
+        return Finding("unserved", answer, steps + cite(moment, diary.planned, f"{route_id} is left out."))
     trips = [trip for trip in diary.trips if trip.route_id == route_id]
     if not trips:
         return Finding("plan", "It is not in the depot's plan, which looks only so far ahead.", steps)
@@ -148,5 +155,5 @@ def slot_finding(moment: Moment, answer: Slot | Refusal, header: Header, asked: 
     if flow and flow.power_kw:
         return Finding("slot", f"It is charging at {flow.power_kw:,.1f} kW in its slot: {held}.", steps, True)
     if flow and (limit := binding_limit(moment, flow.charger.site, request.max_power_kw)):
-        return Finding(limit.cause, f"It is waiting, because {limit.answer}.", limit.steps + steps)
+        return Finding(limit.cause, f"It is waiting, because {limit.answer}.", steps + limit.steps)
     return Finding("slot", f"It holds {held}, but draws nothing at the moment.", steps)

@@ -89,14 +89,13 @@ def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
         steps += cite(moment, charger.control, f"{charger.charger_id} gets its part of the community's plan.")
         return Finding("plan", f"It is {doing}, as the community planned.{then}", steps, flow.power_kw > 0)
     if need is None:
-        answer = f"It is charging at {flow.power_kw:,.1f} kW." if flow.power_kw else "It has no orders yet."
-        return Finding("no_dispatch", answer, steps, flow.power_kw > 0)
+        return _without_need(moment, flow, stay, steps)
     if flow.status == "full":
         return Finding("full", f"It has the {need.energy_kwh:,.1f} kWh that it asked for.", steps)
     reason = _timing(moment, flow, stay, need)
     limit = binding_limit(moment, charger.site, need.max_power_kw - flow.power_kw)
     if limit and flow.power_kw < need.max_power_kw - 0.05:
-        reason = limit._replace(steps=limit.steps + (reason.steps if stay.hurried else []))
+        reason = limit._replace(steps=(reason.steps if stay.hurried else []) + limit.steps)
     if flow.power_kw:
         answer = f"It is charging at {flow.power_kw:,.1f} kW, because {reason.answer}."
         order = f"{charger.charger_id} is to deliver {flow.power_kw:,.1f} kW."
@@ -109,6 +108,21 @@ def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
     return Finding(reason.cause, answer, steps + reason.steps, flow.power_kw > 0)
 
 
+def _without_need(moment: Moment, flow: Flow, stay: Stay, steps: list[Step]) -> Finding:
+    charger = flow.charger
+    if flow.power_kw:
+        answer = (
+            f"It is charging at {flow.power_kw:,.1f} kW. Its need is not known, so it gets what others leave."
+        )
+        return Finding("no_dispatch", answer, steps, True)
+    if limit := binding_limit(moment, charger.site, stay.max_power_kw or 0.001):
+        return Finding(limit.cause, f"It is waiting, because {limit.answer}.", steps + limit.steps)
+    if charger.state:
+        steps += cite(moment, charger.stated, f"{charger.charger_id}: {sentence(charger.state.reason)}")
+        return Finding("charger", f"Its gateway reports: {sentence(charger.state.reason)}", steps)
+    return Finding("no_dispatch", "It has no orders to charge.", steps)
+
+
 def _outlook(moment: Moment, flow: Flow, stay: Stay, need: Session) -> str:
     left_kwh = max(0.0, need.energy_kwh - flow.delivered_kwh)
     leaves = f"{'is expected to leave' if stay.is_guess else 'leaves'} at {moment.clock(need.departure)}"
@@ -118,8 +132,9 @@ def _outlook(moment: Moment, flow: Flow, stay: Stay, need: Session) -> str:
         return f"It has {left_kwh:,.1f} kWh to go, and {leaves}."
     if start := next((s.start for s in flow.charger.profile if s.start > moment.now and s.power_kw), None):
         return f"It is set to start at {moment.clock(start)}, needs {left_kwh:,.1f} kWh, and {leaves}."
-    latest = max(moment.now, need.departure - left_kwh / need.max_power_kw * HOUR)
-    return f"It needs {left_kwh:,.1f} kWh and {leaves}, so it must start by {moment.clock(latest)}."
+    latest = need.departure - left_kwh / need.max_power_kw * HOUR
+    start_by = f"by {moment.clock(latest)}" if latest > moment.now else "at once"
+    return f"It needs {left_kwh:,.1f} kWh and {leaves}, so it must start {start_by}."
 
 
 def _timing(moment: Moment, flow: Flow, stay: Stay, need: Session) -> Finding:

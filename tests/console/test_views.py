@@ -22,7 +22,7 @@ from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import grid_day, market_day
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
-from fleetvpp.protocol.messages.chargers import ChargeNow, ChargerState, ChargerStates
+from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow, ChargerState, ChargerStates
 from fleetvpp.protocol.messages.community import CommunitySettlement, Statement
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
@@ -142,7 +142,7 @@ def test_a_waiting_car_is_traced_to_the_bid_then_the_reserve_and_then_the_restri
 
     assert why("plug-early")[0] == "deadline"
     cause, nouns, answer = why("late")
-    assert (cause, nouns) == ("bid", ["Schedule", "EndDeviceEvents", "DERGroupDispatches"])
+    assert (cause, nouns) == ("bid", ["EndDeviceEvents", "Schedule", "DERGroupDispatches"])
     assert answer.endswith("It needs 14.0 kWh and leaves at 20:00, so it must start by 18:00.")
     story.tell(at(8), "simulator", "aggregator", Activation(time=at(8), power_kw=-2))
     assert why("office/late")[0] == "reserve"
@@ -159,6 +159,22 @@ def test_charging_now_keeps_the_departure_that_the_driver_gave(story):
     story.tell(at(8), "office", "aggregator", FlexibleSessions(guessed=[session("car", 8, 10, 14)]))
     (shown,) = chargers(story.at(at(8)), "car").chargers
     assert (shown.session.departure, shown.session.is_guess) == (at(20), False)
+
+
+def test_a_real_sessions_booking_holds_over_its_owners_guesses_and_a_late_card_changes_nothing(story):
+    booking = Booking(vehicle_id="van", departure=at(9), energy_kwh=20)
+    story.tell(at(7), "operator", "office", Bookings(bookings=[booking]))
+    ids = {"charger_id": "plug-s", "session_id": "s"}
+    plugged = EndDeviceEvent(kind="plugged", time=at(8), max_power_kw=11, **ids)
+    story.tell(at(8), "gate", "office", EndDeviceEvents(events=[plugged]))
+    reading = IntervalReading(start=at(8), end=at(8.25), power_kw=8, **ids)
+    story.tell(at(8.25), "gate", "office", MeterReadings(readings=[reading]))
+    plugged.vehicle_id = "van"
+    story.tell(at(8.25), "gate", "office", EndDeviceEvents(events=[plugged]))
+    story.tell(at(8.25), "office", "aggregator", FlexibleSessions(guessed=[session("s", 8, 12, 21)]))
+    story.turn(at(8.25), "aggregator")
+    (shown,) = chargers(story.at(at(8.25)), "plug-s").chargers
+    assert (shown.session.wanted_kwh, shown.session.delivered_kwh, shown.short_kwh) == (20, 2, 18 - 0.75 * 11)
 
 
 def test_a_departure_is_flagged_as_soon_as_it_cannot_be_met(story):
