@@ -25,7 +25,7 @@ RUN cd /build \
 
 COPY . /source
 RUN pip install --quiet --no-cache-dir --no-compile --no-deps /source \
-    && install -m 755 /source/deploy/health-check.sh /usr/local/bin/fleetvpp-health \
+    && install -m 755 /source/deploy/health-check.sh /opt/fleetvpp/bin/fleetvpp-health \
     # numba knows a source by its time, and a layer keeps only whole seconds.
     && find /opt/fleetvpp/lib/*/site-packages/fleetvpp -name '*.py' -exec touch -d "@$(date +%s)" {} + \
     # What is run here is compiled here, Python and solvers alike, and not by each container as it starts.
