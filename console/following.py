@@ -40,8 +40,11 @@ class Follower:
         def take(entry: Entry) -> None:
             if closing.is_set():
                 raise _ClosingError
-            with self._lock:
-                self._plant.take(entry)
+            try:
+                with self._lock:
+                    self._plant.take(entry)
+            except Exception as error:  # One entry that cannot be shown must not blind the operator.
+                log.warning("The console skipped an entry of %s: %r", self._path, error)
 
         tail = Tail(self._path, [take])
         while not closing.is_set():
@@ -52,9 +55,6 @@ class Follower:
                 return
             except (InputError, OSError) as error:
                 self._trouble = f"The recording cannot be read past this point: {error}"
-            except Exception as error:  # One entry that cannot be shown must not blind the operator.
-                log.warning("The console skipped an entry of %s: %r", self._path, error)
-                continue
             self._caught_up.set()
             closing.wait(READ_EVERY_S)
 

@@ -26,7 +26,7 @@ from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import grid_day
 from fleetvpp.console.wording import counted, sentence
 from fleetvpp.protocol.quarters import QUARTER_H
-from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario import SIMULATOR, Scenario
 from fleetvpp.tables.errors import InputError
 
 REPORT_FILE = "report.html"
@@ -60,7 +60,7 @@ def write_report(run: Path, on_entry: Callable[[], None] = lambda: None) -> Path
         run / REPORT_FILE,
         f"Report on {summary.scenario}",
         span + " The run had not reached an end." * (not summary.complete),
-        _headline(files),
+        _headline(files) if files.quarters else tag("p.verdict.wary", "No whole quarter-hour was metered."),
         _market(files, zone) if summary.account.energy_kwh or summary.on_arrival_account.energy_kwh else None,
         markets_card(summary.markets),
         regulation_card(summary.regulation),
@@ -252,7 +252,7 @@ def _assumptions(summary: Summary, scenario: Scenario | None) -> Iterator[str]:
         " reserve, and has the load of two days before as its baseline."
     )
     yield "Energy that is put off past the end, or withheld, counts at the mean price, so it is no saving."
-    if scenario is None or scenario.simulator.enabled:
+    if any(agent.get("role") == "simulator" for agent in summary.agents):
         yield "Simulated chargers obey at once and exactly, at constant power, and stop when a car is full."
     if scenario is None:
         return
@@ -262,11 +262,13 @@ def _assumptions(summary: Summary, scenario: Scenario | None) -> Iterator[str]:
         f" {market.reserve_price_per_mwh:g} per MWh. The solver was {aggregator.solver},"
         f" with control by {aggregator.control}."
     )
-    if scenario.market_party == "simulator":
-        yield (
-            "The market was simulated: it awards any bid at or above its price, and draws"
-            " calls for reserve at random."
+    if scenario.market_party == SIMULATOR:
+        world = scenario.simulator
+        awards = (
+            "clears bids on price-quota curves" if world.curves else "awards any bid at or above its price"
         )
+        calls = "come from a file" if world.activations else "are drawn at random"
+        yield f"The market was simulated. It {awards}, and its calls for reserve {calls}."
     for name in scenario.market_companies:
         if scenario.sbvpp[name].departures == "learned":
             yield f"At {name}, each departure and need was guessed from history."

@@ -84,6 +84,7 @@ class Summary(Model):
     markets: dict[str, dict[str, float]] = {}
     discharged: dict[str, float] = {}
     regulation: dict[str, dict[str, float]] = {}
+    agents: list[dict[str, str | int]] = []
     assumptions: list[str]
 
 

@@ -78,7 +78,12 @@ def binding_limit(moment: Moment, site: str, more_kw: float) -> Finding | None:
     limit_kw, drawn_kw = grid.limit_kw(site, quarter), moment.site_kw[site]
     if drawn_kw + more_kw <= limit_kw + 1e-6:
         return None
-    use = f", and {drawn_kw:,.1f} kW of that is in use" if limit_kw > 0.05 else ""
+    use = (
+        f", and {drawn_kw:,.1f} kW of that is in use"
+        if drawn_kw
+        else f", and it would draw {more_kw:,.1f} kW"
+    )
+    use *= limit_kw > 0.05
     known = grid.tightest(quarter)
     if known and limit_kw < grid.capacity_kw[site]:
         cap = known[0]
