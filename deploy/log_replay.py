@@ -15,14 +15,14 @@ import numpy as np
 from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.deploy.scenario_file import attach_log
 from fleetvpp.protocol.files import ActivationFile, PriceFile
-from fleetvpp.protocol.quarters import DAY
+from fleetvpp.protocol.quarters import DAY, local_time
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.activations import read_activations
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints, read_with_fewest_hints
 from fleetvpp.tables.prices import read_prices
-from fleetvpp.tables.session_log import read_session_columns
+from fleetvpp.tables.session_log import SessionColumns, read_session_columns
 
 COMPANY = "site"
 # The comparison needs the load of two days before; a week also shows the weekdays' pattern.
@@ -82,6 +82,12 @@ def setup_for_log(
     if start is None:
         history_days = min(DEFAULT_HISTORY_DAYS, max(LEAST_HISTORY_DAYS, span_days // 2))
         start = first + min(history_days, span_days) * DAY
+        if days and not _arrivals_in(log, start, days):
+            later = (start + number * DAY for number in range((last - start).days + 1))
+            start = max(later, key=lambda day: _arrivals_in(log, day, days or 1))
+            log.assumptions.append(
+                f"The log's first days are sparse, so its busiest are played, from {start}."
+            )
     days = days or min((last - start).days + 1, 3660)
     if start > last or (first - start).days >= days:
         raise InputError(
@@ -121,12 +127,20 @@ def setup_for_log(
     if sources.activations and activations:
         attach_activations(setup, Path(sources.activations.file), sources.activations, activations)
     setup.assumptions.append("The site's connection can feed every charger at once.")
+    if not _arrivals_in(log, start, days):
+        setup.assumptions.append("No session of the log arrives in these days (see --from).")
     if (start - first).days < LEAST_HISTORY_DAYS + 1:
         setup.assumptions.append(
             "There is little history before the first day. Until the aggregator has seen a whole day it buys"
             " no baseline and charges on arrival, and the comparison lacks the load of two days before."
         )
     return setup, text
+
+
+def _arrivals_in(log: SessionColumns, first_day: date, days: int) -> int:
+    edges_s = [local_time(first_day + n * DAY, ZoneInfo(log.timezone)).timestamp() for n in (0, days)]
+    before, until = log.arrival_s.searchsorted(np.array(edges_s, np.int64))
+    return int(until - before)
 
 
 def _table(name: str, keys: Mapping[str, object]) -> str:

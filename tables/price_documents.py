@@ -121,7 +121,8 @@ def _points(series: Element) -> Iterator[tuple[int, int, float]]:
         if not (resolution := _RESOLUTION.fullmatch(text := _text(period, "{*}resolution"))):
             raise ValueError(f"the resolution {text!r:.40} is not one like PT15M")
         step_s = int(resolution[1]) * (60 if resolution[2] == "M" else 3600)
-        starts = range(*interval.utc_s(ZoneInfo("UTC")).tolist(), step_s)
+        first_s, end_s = interval.utc_s(ZoneInfo("UTC")).tolist()
+        starts = range(first_s, end_s, step_s)
         prices = {}
         for point in period.findall("{*}Point"):
             position, price = _text(point, "{*}position"), written(_text(point, "{*}price.amount"))

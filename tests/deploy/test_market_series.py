@@ -7,6 +7,7 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 
 from fleetvpp.agents.recorder.recording import Recording
+from fleetvpp.deploy.log_replay import setup_for_log
 from fleetvpp.deploy.run_replay import setup_for_recording
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.simulator.script import outside_events
@@ -70,6 +71,15 @@ def test_a_what_if_plays_a_file_of_prices(small_run, tmp_path):
     changed = setup_with(tmp_path, "prices", hourly_prices("2026-06-01", 2))
     setup = setup_for_recording(Recording(small_run / "events.jsonl"), changed)
     assert played_prices(setup)[date(2026, 6, 2)][0] == 200
+
+
+def test_a_log_whose_default_days_are_empty_plays_its_busiest(tmp_path):
+    days = ("01-07", "03-02", "07-01", "07-02", "07-02", "12-08")
+    stays = (f"2025-{day}T08:0{n}Z,2025-{day}T17:00Z,5\n" for n, day in enumerate(days))
+    (tmp_path / "log.csv").write_text("arrival,departure,kwh\n" + "".join(stays))
+    setup, _ = setup_for_log(tmp_path / "log.csv", None, 2, None, "stated")
+    assert setup.scenario.start == date(2025, 7, 1)
+    assert any("busiest" in assumption for assumption in setup.assumptions)
 
 
 @pytest.mark.slow
