@@ -1,0 +1,69 @@
+"""What the aggregator bid, bought, was called for and ordered."""
+
+from datetime import date
+from typing import Any
+
+from fleetvpp.agents.aggregator.position import Position
+from fleetvpp.agents.aggregator.regulation import RegulationBook
+from fleetvpp.protocol.envelope import Header, Message
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest, RegulationStatus
+from fleetvpp.protocol.messages.market import (
+    Activation,
+    EnergyBid,
+    RegulationAward,
+    RegulationSignal,
+    ReserveBid,
+    ReserveBidPoint,
+    Schedule,
+    Settlement,
+    Trades,
+)
+from fleetvpp.protocol.quarters import quarter_of
+from fleetvpp.protocol.scenario import AGGREGATOR
+
+
+class Market:
+    def __init__(self) -> None:
+        self.position = Position()
+        self.bids: dict[date, EnergyBid] = {}
+        self.schedules: dict[date, Header] = {}
+        self.offers: dict[int, ReserveBidPoint] = {}  # by quarter-hour
+        self.calls: dict[int, Header] = {}
+        self.dispatches: dict[str, tuple[DERGroupDispatches, Header]] = {}  # Each company's last.
+        self.settlements: dict[date, Settlement] = {}
+        self.regulation: dict[str, RegulationBook] = {}  # by company
+        # Each company's last
+        self.discharges: dict[str, tuple[DischargeRequest, Header]] = {}
+        self.signals: dict[str, tuple[RegulationSignal, Header]] = {}
+
+    def book(self, company: str) -> RegulationBook:
+        return self.regulation.setdefault(company, RegulationBook())
+
+    def take(self, message: Message[Any]) -> None:
+        header, payload = message.header, message.payload
+        match payload:
+            case EnergyBid():
+                self.bids[payload.day] = payload
+            case Schedule():
+                self.position.take_schedule(payload)
+                self.schedules[payload.day] = header
+            case ReserveBid():
+                self.offers |= {quarter_of(point.time): point for point in payload.points}
+            case Activation():
+                self.position.take_activation(payload)
+                self.calls[quarter_of(payload.time)] = header
+            case DERGroupDispatches():
+                self.dispatches[header.destination] = payload, header
+            case Trades():
+                self.position.take_trades(payload)
+            case DischargeRequest():
+                self.discharges[header.destination] = payload, header
+            case RegulationAward() if header.source == AGGREGATOR:
+                self.book(header.destination).take_award(payload)
+            case RegulationSignal() if header.source == AGGREGATOR:
+                self.book(header.destination).take_signal(payload)
+                self.signals[header.destination] = payload, header
+            case RegulationStatus():
+                self.book(header.source).take_status(payload)
+            case Settlement():
+                self.settlements[payload.day] = payload
