@@ -39,7 +39,7 @@ def listen(address: str | None) -> tuple[socket.socket, str]:
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
         )
     except OSError as error:
-        cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise InputError(f"the console cannot listen on {address}: {cause}") from None
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
     return listener, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"

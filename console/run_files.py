@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Callable, Iterator
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -158,7 +159,7 @@ class RunFiles:
         )
 
     def _load_kw(self, path: Path, parse: Callable[[dict[str, str]], tuple[float, float, float]]) -> Floats:
-        stretches = np.fromiter(_rows(path, parse), np.dtype((np.float64, 3))).reshape(-1, 3)
+        stretches = np.fromiter(chain.from_iterable(_rows(path, parse)), np.float64).reshape(-1, 3)
         if not np.isfinite(stretches).all():
             raise InputError(f"{path}: it holds a number that is not finite")
         start_h, end_h, power_kw = stretches.T

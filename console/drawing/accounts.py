@@ -11,7 +11,7 @@ MARKETS = {
     "adjustment": "Adjustment",
     "balancing": "Balancing",
     "sale": "Sales of discharged energy",
-    "deviation": "Metered beyond all that",
+    "deviation": "Metered, less all of these",
 }
 REGULATION = {
     "awarded_kw_h": ("Awarded, kW·h", 0),
