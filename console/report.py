@@ -68,7 +68,8 @@ def write_report(run: Path, on_entry: Callable[[], None] = lambda: None) -> Path
         _restrictions(summary, zone),
         _last_day(plant, summary) if plant and files.quarters else None,
         card(
-            "Assumptions", tag("ul", (tag("li", x) for x in _assumptions(summary, plant and plant.scenario)))
+            "Assumptions",
+            tag("ul", (tag("li", x) for x in _assumptions(summary, plant.scenario if plant else None))),
         ),
     )
     return run / REPORT_FILE

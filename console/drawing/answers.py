@@ -94,7 +94,7 @@ def draw_reserve(path: Path, split: "Split") -> None:
         for p in periods
     ]
     rows = [
-        (label, f"{parked:,}", number(revenue, 2), number(cost, 2), number(*_finite([wait])))
+        (label, f"{parked:,}", number(revenue, 2), number(cost, 2), number(_finite([wait])[0]))
         for label, parked, revenue, cost, wait in chosen
     ]
     write_document(

@@ -65,10 +65,10 @@ def chargers_page(moment: Moment, search: str, status: Status | None, offset: in
             tag("a", each.charger_id, href=parts.why_url(each.charger_id, each.owner)),
             each.owner,
             _status(each),
-            each.session and (each.session.vehicle_id or each.session.session_id),
+            (each.session.vehicle_id or each.session.session_id) if each.session else None,
             number(each.power_kw) if each.power_kw else None,
             _energy(each.session),
-            each.session and each.session.departure and parts.when(moment, each.session.departure),
+            parts.when(moment, each.session.departure) if each.session and each.session.departure else None,
         )
         for each in found.chargers
     ]

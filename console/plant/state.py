@@ -168,22 +168,20 @@ class Plant:
 
     def _forget(self, now: datetime) -> None:
         self._forgot_at, before, market = now, now - KEPT, self.market
-        for part in (self.grid, self.charging, *self.depots.values()):
-            part.forget(before)
+        self.grid.forget(before)
+        self.charging.forget(before)
+        for diary in self.depots.values():
+            diary.forget(before)
         market.position.forget(quarter_of(before))
-        for by_quarter in (
-            market.offers,
-            market.calls,
-            *(book.quarters for book in market.regulation.values()),
-        ):
-            _drop_before(by_quarter, quarter_of(before))
-        for by_day in (market.bids, market.schedules, self.clearings, self.statements):
-            _drop_before(by_day, before.date())
-        _drop_before(market.settlements, (now - KEPT_ACCOUNTS).date())
+        books = (book.quarters for book in market.regulation.values())
+        _drop_before(quarter_of(before), market.offers, market.calls, *books)
+        _drop_before(before.date(), market.bids, market.schedules, self.clearings, self.statements)
+        _drop_before((now - KEPT_ACCOUNTS).date(), market.settlements)
         self.requested_for = {key: x for key, x in self.requested_for.items() if x[1].timestamp > before}
         self.slots = {key: x for key, x in self.slots.items() if x[1].timestamp > before}
 
 
-def _drop_before(by_time: dict[Any, Any], first: int | date) -> None:
-    for key in [key for key in by_time if key < first]:
-        del by_time[key]
+def _drop_before(first: int | date, *tables: dict[Any, Any]) -> None:
+    for by_time in tables:
+        for key in [key for key in by_time if key < first]:
+            del by_time[key]
