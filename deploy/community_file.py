@@ -1,6 +1,7 @@
 """Reads a community file, and the profiles and price files that it names, for one day or for many."""
 
 import datetime as dt
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from fleetvpp.tables.numbers import not_a_number
 from fleetvpp.tables.prices import read_prices
 from fleetvpp.tables.series import in_order, means_over
 from fleetvpp.tables.series_table import read_periods, time_columns
-from fleetvpp.tables.sheet import open_sheet
+from fleetvpp.tables.sheet import Cells, open_sheet
 from fleetvpp.tables.text import read_toml, warn
 from fleetvpp.tables.times import as_datetimes
 from fleetvpp.tables.words import squeezed
@@ -157,6 +158,12 @@ class CommunityFile:
         return self._series[known_as]
 
 
+def _line_without_clock(cells: Cells) -> int | None:
+    """In a table whose first column has times of day."""
+    has_clock = [bool(re.match(r"\d\d?:\d\d", text)) for text in cells.columns[0]]
+    return cells.lines[has_clock.index(False)] if any(has_clock) and not all(has_clock) else None
+
+
 def _read_column(path: Path, name: str, timezone: str | None) -> _Timed | list[float]:
     """With dates and times beside it, a column is read by them; otherwise it has one row a step."""
     sheet = open_sheet(path, NO_HINTS, knowing([name]))
@@ -171,7 +178,7 @@ def _read_column(path: Path, name: str, timezone: str | None) -> _Timed | list[f
         times = time_columns(sheet)
     except InputError:
         times = None
-    cells = sheet.take([*matches, *(times.used if times else ())])
+    cells = sheet.take(list(dict.fromkeys([0, *matches, *(times.used if times else ())])))
     sheet.refuse_overfull(cells)
     texts = cells.columns[matches[0]]
     numbers = sheet.numbers(matches[0], texts)
@@ -189,6 +196,10 @@ def _read_column(path: Path, name: str, timezone: str | None) -> _Timed | list[f
     elif len(unread := np.flatnonzero(np.isnan(numbers.values))):
         raise InputError(
             f"{sheet.place}, line {cells.lines[unread[0]]}: {name}: {not_a_number(texts[unread[0]])}"
+        )
+    elif odd_line := _line_without_clock(cells):
+        raise InputError(
+            f"{sheet.place}, line {odd_line}: unlike the rest it has no time of day; is it a total?"
         )
     elif len(texts) < 2:
         raise InputError(f"{sheet.place}: {name} needs a row for each step")

@@ -15,15 +15,11 @@ from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 # A search stops when it is this near its bound.
 RELATIVE_GAP = 1e-4
 ABSOLUTE_GAP = 1e-4
-# These matrices are lean and well scaled as they come. Large ones are solved sooner from the interior.
-SIMPLEX: dict[str, str | float] = {
-    "solver": "simplex",
-    "presolve": "off",
-    "simplex_scale_strategy": 0,
-    "simplex_dual_edge_weight_strategy": 1,
-}
+# Presolve finds little in a small programme. A large one is solved sooner from the interior.
+# Devex pricing is no option: it is a little quicker on small days, but stalls on one large fleet.
+SIMPLEX = {"solver": "simplex", "presolve": "off"}
 INTERIOR = {"solver": "ipm", "presolve": "on"}
-INTERIOR_FROM_ROWS = 4000
+INTERIOR_FROM_COLUMNS = 5000
 # No programme here is unbounded.
 _INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
 _SOLVED = (Status.kOptimal, Status.kModelEmpty)
@@ -107,13 +103,13 @@ class Programme:
     def solve(self) -> Solution | None:
         """The optimum with every column continuous, or None if nothing is feasible."""
         highs = self._solver()
-        from_interior = not self._is_warm and self._row_count >= INTERIOR_FROM_ROWS
+        from_interior = not self._is_warm and self._column_count >= INTERIOR_FROM_COLUMNS
         if from_interior:
             highs.clearSolver()
         status, self._is_warm = _run(highs, INTERIOR if from_interior else SIMPLEX), True
         if status not in (*_SOLVED, *_INFEASIBLE):
             highs.clearSolver()
-            status = _run(highs, {"solver": "simplex", "presolve": "on", "simplex_scale_strategy": 2})
+            status = _run(highs, SIMPLEX | {"presolve": "on"})
         if status in _INFEASIBLE:
             return None
         if status not in _SOLVED:

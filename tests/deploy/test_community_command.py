@@ -198,6 +198,7 @@ def test_names_stay_text_and_shared_request_ids_stay_apart(tmp_path):
         ("kw = 2 ", 'kw = { csv = "load.csv", column = "c" } ', "no columns are named 'c'"),
         ("kw = 2 ", 'kw = { csv = "load.csv", column = "b" } ', "load.csv, line 3: b"),
         ("kw = 2 ", 'kw = { file = "load.csv" } ', "members[1].loads[1].kw.file: unknown key"),
+        ("kw = 2 ", 'kw = { csv = "load.csv", column = "a" } ', "line 3: unlike the rest it has no time"),
         ("= 0.2", "= nan", "prices.import_per_kwh"),
         ("= 0.2", "= []", "prices.import_per_kwh"),
         ("peak_per_kw", "peek_per_kw", "prices.peek_per_kw: unknown key"),
@@ -212,6 +213,6 @@ def test_names_stay_text_and_shared_request_ids_stay_apart(tmp_path):
     ],
 )
 def test_bad_input_names_the_file_the_place_and_the_cause(old, new, message, tmp_path):
-    (tmp_path / "load.csv").write_text("a,b\n1,2\n1,oops\n")
+    (tmp_path / "load.csv").write_text("time,a,b\n00:00,1,2\nTotal,1,oops\n")
     errors = fleetvpp("community", small(tmp_path, (old, new)), expect=2).stderr
     assert "c.toml" in errors and message in errors

@@ -125,7 +125,7 @@ def test_with_no_time_to_search_the_plan_is_still_sound_and_fair(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_method_for_large_communities_finds_the_same_cost(seed, monkeypatch):
     community, result = day(seed, False)
-    monkeypatch.setattr(programme, "INTERIOR_FROM_ROWS", 0)
+    monkeypatch.setattr(programme, "INTERIOR_FROM_COLUMNS", 0)
     assert cleared(community).total_cost == pytest.approx(result.total_cost, **NEAR)
 
 
