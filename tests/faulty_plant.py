@@ -171,18 +171,20 @@ class Plant:
             yield
             self.start(name)
         elif kind == "disk":
-            database = self.host(name)._store._db
-            database.execute("PRAGMA query_only = ON")
+            self._forbid_writing(name, "ON")
             self.stalled.add(name)
             yield
             self.stalled.remove(name)
-            with contextlib.suppress(sqlite3.ProgrammingError):  # It has finished.
-                database.execute("PRAGMA query_only = OFF")
+            self._forbid_writing(name, "OFF")
         else:
             name = "broker" if kind == "broker" else name
             self.network.cut_off[name] += 1
             yield
             self.network.mend(name)
+
+    def _forbid_writing(self, name, setting):
+        with contextlib.suppress(sqlite3.ProgrammingError):  # It has finished.
+            self.host(name)._store._db.execute(f"PRAGMA query_only = {setting}")
 
     async def until(self, condition, seconds=300):
         async with asyncio.timeout(seconds):
