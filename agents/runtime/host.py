@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import sqlite3
 import time
@@ -37,6 +38,8 @@ LINGER_RESENDS = 3
 TIMER_REST_RESENDS = 5
 # A live agent that is stopped waits this long for the recorder to take its last turns.
 HAND_OVER_S = 1.5
+# paho leaves a small reference cycle for each message, and the commands have Python collect only rarely.
+COLLECT_EVERY_MESSAGES = 1000
 CANNOT_WRITE = (sqlite3.OperationalError, OSError)
 
 
@@ -295,4 +298,6 @@ class Host:
     def _deliver(self, topic: str, body: bytes) -> None:
         if not self._is_closed:
             self._upkeep_due |= self._reception.take(topic, body)
+            if self.agent.counters.messages_in % COLLECT_EVERY_MESSAGES == 0:
+                gc.collect(0)
             self._stirred.set()
