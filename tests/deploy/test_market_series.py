@@ -102,7 +102,7 @@ def test_json_lines_replay_against_prices_and_leave_a_scenario_that_does_the_sam
     )
     bought_kwh = sum(float(row["baseline_kw"]) for row in rows(tmp_path / "r" / "schedule.csv")) / 4
     assert bought_kwh > 0 and summary(tmp_path / "r")["account"]["energy_cost"] > 0.1 * bought_kwh
-    again, recorded = load_setup(tmp_path / "r"), Recording(tmp_path / "r" / "events.jsonl").setup
+    again, recorded = load_setup(tmp_path / "r"), load_setup(tmp_path / "r" / "setup.json")
     assert (again.given_prices, again.session_logs) == (recorded.given_prices, recorded.session_logs)
     assert set(again.given_prices[1].prices_per_mwh) == {200}
 
