@@ -32,7 +32,7 @@ _COLUMNS = {
 # V sells and C buys; O is offered and C is matched.
 _KINDS = {("V", "O"): 0, ("C", "O"): 1, ("V", "C"): 2, ("C", "C"): 3}
 _NUMBER = re.compile(r"-?(\d{1,3}(\.\d{3}){1,2}|\d{1,9})(,\d+)?")
-_PERIOD = re.compile(r"(\d{1,3})|H(\d{1,2})Q([1-4])")
+_PERIOD = re.compile(r"(\d{1,3})(?:[.,]0)?|H(\d{1,2})Q([1-4])")
 
 
 @dataclass(frozen=True)

@@ -232,6 +232,6 @@ def test_a_faulty_offer_file_is_refused(tmp_path, old, new, cause):
 
 
 def test_a_split_market_is_read_for_one_side(tmp_path):
-    path = offer_file(tmp_path / "offers.txt", "01/04/2025", [3], area="PT")
+    path = offer_file(tmp_path / "offers.txt", "01/04/2025", ["3.0"], area="PT")
     assert curves(path, "--price-zone", "pt")[0]["start"] == "2025-04-01T02:00:00+02:00"
     assert "no offers for ES" in fleetvpp("bid-curves", path, expect=2).stderr
