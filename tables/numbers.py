@@ -136,11 +136,11 @@ def _read_plainly(cells: Sequence[str], style: NumberStyle) -> NDArray[np.float6
         if len(marks) > 1 or not is_decimal:
             return None
     texts = text.replace(",", ".").split("\0") if "," in marks else cells
-    try:
-        values = np.fromiter(map(float, map(_NAN_IF_MISSING.get, texts, texts)), np.float64, len(cells))
-    except ValueError:
-        return None
-    return np.where(np.isfinite(values), values, np.nan)
+    for attempt in (texts, map(_NAN_IF_MISSING.get, texts, texts)):
+        with suppress(ValueError):
+            values = np.fromiter(map(float, attempt), np.float64, len(cells))
+            return np.where(np.isfinite(values), values, np.nan)
+    return None
 
 
 def _as_python_reads(text: str) -> Written | None:

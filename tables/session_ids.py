@@ -63,7 +63,7 @@ def own_plugs(chargers: Labels, arrival_s: Ints, departure_s: Ints, assumptions:
     stations = chargers.renamed(lambda name: name or "charger")
     order = np.argsort(stations.codes, kind="stable")
     stays = zip(arrival_s[order].tolist(), departure_s[order].tolist(), strict=True)
-    numbering = _Numbering(chargers.names[code] for code in np.unique(chargers.codes))
+    numbering = _Numbering(chargers.names[code] for code in np.flatnonzero(np.bincount(chargers.codes)))
     plugs: list[str] = []
     in_order: list[int] = []
     for station, count in zip(stations.names, np.bincount(stations.codes).tolist(), strict=False):

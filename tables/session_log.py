@@ -141,11 +141,13 @@ def sessions_of(sheet: Sheet, timezone: str | None) -> SessionColumns:
     rows = rows[np.argsort(stays.arrival_s[rows], kind="stable")]
     arrival_s, departure_s, energy_kwh = stays.arrival_s[rows], stays.departure_s[rows], energy_kwh[rows]
     power_kw = _with_power(power_kw[rows], energy_kwh, departure_s - arrival_s, sheet.notes)
-    names = np.array(names, object)[rows].tolist()
-    if "" in names:
-        names = [name or f"line-{line}" for name, line in zip(names, sieve.lines[rows].tolist(), strict=True)]
+    # The ids are checked in the file's order, in which they also lie in memory.
+    if not all(names):
+        names = [name or f"line-{line}" for name, line in zip(names, sieve.lines.tolist(), strict=True)]
+    are_unique = len(set(names)) == len(names)
+    names = np.fromiter(names, object, len(names))[rows].tolist()
     chargers = own_plugs(chargers[rows], arrival_s, departure_s, sheet.notes)
-    names = own_ids(names, sheet.notes)
+    names = names if are_unique else own_ids(names, sheet.notes)
     said = sheet.notes + sieve.reports
     figures = arrival_s, departure_s, energy_kwh, power_kw, priority[rows]
     return SessionColumns(names, chargers, *figures, sites[rows], stays.timezone, said, named, sieve.skipped)

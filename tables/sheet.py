@@ -93,8 +93,10 @@ class Sheet:
             block = self._usable(batch, taken.overfull)
             taken.lines += block.lines
             for column, texts in taken.columns.items():
-                new = list(map(str.strip, block.column(column)))
-                if "'" in "".join(new):
+                new = block.column(column)
+                if (whole := "".join(new)).split(None, 1) != [whole]:
+                    new = list(map(str.strip, new))
+                if "'" in whole:
                     new = list(map(_unguarded, new))
                 # Equal texts take their memory once, in a column that has few.
                 seen = distinct[column]
