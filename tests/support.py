@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -129,6 +130,11 @@ def rows(path):
 
 def metered(run):
     return (run / "charging.csv").read_bytes(), (run / "meters.csv").read_bytes()
+
+
+def blocks(page, language):
+    """The examples in one page of the manual."""
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
 def tool(name):

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import re
 import subprocess
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
@@ -13,11 +12,7 @@ from chargers import Bench, Clock, Fake, in_a_loop, until
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
 from fleetvpp.protocol.messages.flexibility import SessionHistory
 from fleetvpp.protocol.quarters import DAY, next_quarter_start, quarter_of
-from support import ROOT, endpoints, fleetvpp, fleetvpp_process, mosquitto, rows, running, session, tool
-
-
-def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+from support import blocks, endpoints, fleetvpp, fleetvpp_process, mosquitto, rows, running, session, tool
 
 
 def metered_kwh(run, charger_id):

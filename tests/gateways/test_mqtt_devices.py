@@ -16,7 +16,7 @@ from fleetvpp.gateways.mqtt_devices import device_topics
 from fleetvpp.protocol.adapter import BUILT_IN_ADAPTERS
 from fleetvpp.protocol.messages.chargers import ChargerStates
 from fleetvpp.tables.errors import InputError
-from support import ROOT, mosquitto, tool
+from support import ROOT, blocks, mosquitto, tool
 
 
 @pytest.fixture
@@ -179,15 +179,14 @@ class Homemade(Device):
         return {"acme/7/state": {"cable": cable, "amps": self.amps, "meter": {"kwh": self.energy_wh / 1000}}}
 
 
-def manual_example(number):
-    return (ROOT / "docs" / "mqtt-chargers.md").read_text().split("```toml")[number].split("```")[0]
-
-
 @pytest.mark.parametrize("kind", [Evcc, GoE, OpenWb, Everest, Homemade])
 @in_a_loop
 async def test_a_device_is_held_at_its_default_raised_metered_and_put_back(tmp_path, broker, kind):
     chargers = {"a": f'{kind.keys}, broker = "{broker}", default_current_a = 0'}
-    async with kind().on(broker) as device, Bench(tmp_path, chargers, 13, manual_example(2)) as bench:
+    async with (
+        kind().on(broker) as device,
+        Bench(tmp_path, chargers, 13, blocks("mqtt-chargers.md", "toml")[1]) as bench,
+    ):
         await until(lambda: not (device.is_on and device.amps))
         await until(lambda: bench.sent(ChargerStates) and bench.state().condition == "idle")
         device.plug(True)
