@@ -9,6 +9,7 @@ from fleetvpp.deploy.bid_files import read_document
 from fleetvpp.optimizers.bidding import Answer, NoBidsFound, Problem, solve
 from fleetvpp.optimizers.bidding.synthetic import synthetic_problem
 
+KINDS = ("Price and energy bids", "Self-schedule")
 BETAS = (0, 0.1, 0.25, 0.5, 0.75, 1)
 # Enough that the time limit is what stops the paper's solvers.
 ENDLESS_EFFORT = 1000
@@ -55,25 +56,31 @@ def large() -> None:
         report("descent", answer, seconds, answer.lower_bound)
 
 
-def frontier(problem: Problem, drawing: Path) -> None:
+def frontier(problem: Problem, self_schedule: bool) -> list[tuple[float, float]]:
+    print(f"{KINDS[self_schedule]}: beta, expected cost, CVaR, gap to the bound")
+    points = []
+    for beta in BETAS:
+        problem.risk.beta = beta
+        answer = solve(problem, self_schedule=self_schedule, effort=2)
+        gap = answer.objective - answer.lower_bound
+        print(f"  {beta:4} {answer.expected_cost:9.2f} {answer.cvar:9.2f} {gap:6.2f}", flush=True)
+        points.append((answer.cvar, answer.expected_cost))
+    return points
+
+
+def draw(frontiers: list[list[tuple[float, float]]], alpha: float, drawing: Path) -> None:
     import matplotlib  # It comes with pyswarms.
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    kinds = (("Price and energy bids", False), ("Self-schedule", True))
-    for axes, (title, self_schedule) in zip(figure.subplots(1, 2), kinds, strict=True):
-        print(f"{title}: beta, expected cost, CVaR, gap to the bound")
-        points: list[tuple[float, float]] = []
-        for beta in BETAS:
-            problem.risk.beta = beta
-            answer = solve(problem, self_schedule=self_schedule, effort=2)
-            gap = answer.objective - answer.lower_bound
-            print(f"  {beta:4} {answer.expected_cost:9.2f} {answer.cvar:9.2f} {gap:6.2f}", flush=True)
-            points.append((answer.cvar, answer.expected_cost))
-            axes.annotate(f"β = {beta:g}", points[-1], (6, 4), textcoords="offset points")
+    for axes, title, points in zip(figure.subplots(1, 2), KINDS, frontiers, strict=True):
         axes.plot(*zip(*points, strict=True), marker="o")
-        axes.set(title=title, xlabel=f"CVaR at {problem.risk.alpha:.0%}", ylabel="Expected cost")
-        axes.margins(0.18)
+        for index, (beta, point) in enumerate(zip(BETAS, points, strict=True)):
+            # On alternate sides, since neighbours can lie close.
+            offset, side = ((-4, -11), "right") if index % 2 else ((5, 4), "left")
+            axes.annotate(f"β = {beta:g}", point, offset, textcoords="offset points", ha=side)
+        axes.set(title=title, xlabel=f"CVaR at {alpha:.0%}", ylabel="Expected cost")
+        axes.margins(0.22)
         axes.grid(alpha=0.3)
     drawing.parent.mkdir(parents=True, exist_ok=True)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "fleetvpp"}):
@@ -94,7 +101,9 @@ def main() -> None:
     parts = {
         "large": large,
         "solvers": lambda: equal_time(problem, options.factors),
-        "risk": lambda: frontier(problem, options.drawing),
+        "risk": lambda: draw(
+            [frontier(problem, kind) for kind in (False, True)], problem.risk.alpha, options.drawing
+        ),
     }
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
