@@ -80,6 +80,7 @@ def explain(error: ValidationError, most: int = 5) -> str:
     for fault in error.errors()[:most]:
         steps = (f"[{s + 1}]" if isinstance(s, int) else f".{s}" for s in fault["loc"] if s != "[key]")
         key = "".join(steps).lstrip(".")
+        key = key if key.isprintable() else repr(key)
         cause = causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))
         if fault["type"] == "literal_error":
             cause += f", not {fault['input']!r:.40}"
