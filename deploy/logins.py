@@ -103,3 +103,6 @@ def _fill(folder: Path, files: Mapping[str, str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         write_whole(folder / name, text, PRIVATE)
+    for stale in folder.iterdir():  # Such as a key, once the plant has gone over to passwords.
+        if stale.name not in files and stale.is_file():
+            stale.unlink()

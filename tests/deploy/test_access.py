@@ -179,6 +179,7 @@ def test_with_tls_the_broker_must_prove_who_it_is(tmp_path):
         assert is_refused(replace(plant.address("evpp"), password="wrong"))
 
 
+@pytest.mark.slow
 def test_with_certificates_a_client_is_who_its_certificate_says(tmp_path):
     with secured(tmp_path, "--security", "certificates", "--remote", "office") as plant:
         topic, own = f"{BUS}/office/grid/DERGroupForecasts", plant.address
@@ -236,6 +237,7 @@ def test_each_container_is_given_only_its_own_secrets_and_data(plant):
     assert not [secret for secret in (folder / "store").rglob("*.password") if secret.read_text() in written]
 
 
+@pytest.mark.slow
 def test_a_changed_plant_keeps_passwords_state_and_edits_and_a_changed_study_starts_afresh(tmp_path):
     def state_survives(folder, scenario):
         deploy, data = partial(prepared, folder, scenario), folder / "data"
@@ -252,6 +254,16 @@ def test_a_changed_plant_keeps_passwords_state_and_edits_and_a_changed_study_sta
 
     assert state_survives(tmp_path / "live", live_scenario(tmp_path / "a")) == (True, False)
     assert state_survives(tmp_path / "study", copy_small(tmp_path / "b")) == (False, True)
+
+
+def test_a_login_keeps_no_file_that_it_no_longer_uses(tmp_path):
+    tool("openssl")
+    scenario = tmp_path / "bare.toml"
+    scenario.write_text(
+        'version = 1\nname = "b"\nstart = 2026-06-02\ndays = 1\ndvpp.d.feeders.f.limit_kw = 1'
+    )
+    assert (prepared(tmp_path, scenario, "--security", "tls") / "operator" / "ca.crt").exists()
+    assert [file.name for file in (prepared(tmp_path, scenario) / "operator").iterdir()] == ["broker.url"]
 
 
 def test_names_and_paths_stay_text_in_the_compose_file(tmp_path):
