@@ -272,8 +272,12 @@ class Simulator(Role[SimulatorState]):
                 self.send(AGGREGATOR, activation, expires=next_quarter_start(activation.time))
             case RestrictionOrder():
                 self.send(EVPP, Restrictions(imposed=[event.restriction]), expires=event.restriction.end)
-            case TimedAction() if actions.change_world(event, self._setup, state.changes, state.chargers):
-                self.send(event.action.agent, event.action.order)
+            case TimedAction():
+                # A booking changes what a car can take or give, but not for the time that has passed.
+                if event.action.bookings and (chargers := state.chargers.get(event.action.agent)):
+                    chargers.read_meters(event.time)
+                if actions.change_world(event, self._setup, state.changes, state.chargers):
+                    self.send(event.action.agent, event.action.order)
 
     def _plug_in(self, arrival: Arrival) -> None:
         discharge = self._scenario.sbvpp[arrival.owner].discharge
