@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from plant import MARKETS, copy_markets, play
 
 from chargers import live_scenario
 from fleetvpp.agents.aggregator.role import Aggregator
@@ -42,6 +41,7 @@ from fleetvpp.protocol.quarters import HOUR, QUARTER
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.curve_market import CurveMarket
+from plant import MARKETS, copy_markets, play
 from support import at, session, tell, written
 
 NO_UTILITY = ("sbvpp.utility", "simulator.regulation")

@@ -5,7 +5,6 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
-from plant import MARKETS, copy_markets, play
 
 from fleetvpp.agents.recorder.summary import peak_kw
 from fleetvpp.agents.sbvpp.parking import depot_split, parked_periods
@@ -16,6 +15,7 @@ from fleetvpp.protocol.messages.market import MarketSettlement, RegulationBid
 from fleetvpp.protocol.messages.planning import Records, VehicleReports
 from fleetvpp.simulator.regulation_market import regulation_calls
 from fleetvpp.tables.errors import InputError
+from plant import MARKETS, copy_markets, play
 from support import at, rows
 
 NO_CARSHARING = ("sbvpp.carsharing", "simulator.fleets", "aggregator.bidding")

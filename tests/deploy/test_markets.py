@@ -4,10 +4,10 @@ from collections import defaultdict
 from functools import cache
 
 import pytest
-from plant import MARKETS
 
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.protocol.messages.market import EnergyBid, MarketCurves, MarketSettlement, Settlement
+from plant import MARKETS
 from support import fleetvpp, metered, rows, summary
 
 pytestmark = pytest.mark.slow
