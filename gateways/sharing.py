@@ -35,12 +35,12 @@ def fitting(costs: Floats, room: Floats) -> Flags:
     if ((total := costs.sum(axis=0)) <= room + SLACK).all():
         room -= total
         return np.ones(len(costs), np.bool_)
-    fits = ~costs.any(axis=1)
-    for place in np.flatnonzero(~fits & (costs <= room + SLACK).all(axis=1)):
+    fits = np.asarray(~costs.any(axis=1))
+    for place in np.flatnonzero(~fits & (costs <= room + SLACK).all(axis=1)).tolist():
         if (costs[place] <= room + SLACK).all():
             room -= costs[place]
             fits[place] = True
-    return np.asarray(fits)
+    return fits
 
 
 def fill(loads: Loads, room: Floats, given_a: Ints, wanted_a: Ints, min_a: Ints, queue: Ints) -> None:
