@@ -99,6 +99,7 @@ def test_a_restriction_and_a_broken_plug_come_before_the_signal(tmp_path):
     assert run.sent(MarketSettlement)[0].payload.regulation["utility"] == pytest.approx(account, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_vehicles_are_refilled_though_the_depot_falls_silent(tmp_path):
     def lost(message):
         is_control = isinstance(message.payload, EndDeviceControls)
