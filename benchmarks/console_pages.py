@@ -64,9 +64,8 @@ def main(sizes: list[int]) -> None:
                 html = page(Moment(plant, setup.scenario.starts_at + timedelta(minutes=minute)))
                 costs_ms.append(1000 * (time.process_time() - began))
             ms = sorted(costs_ms)[2]
-            print(
-                f"{chargers:9,}  {name:10}{ms:9.0f}{ms / first_ms.setdefault(name, ms):14.1f}{len(html) / 1000:6.0f}"
-            )
+            ratio = ms / first_ms.setdefault(name, ms)
+            print(f"{chargers:9,}  {name:10}{ms:9.0f}{ratio:14.1f}{len(html) / 1000:6.0f}")
 
 
 if __name__ == "__main__":
