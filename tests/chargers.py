@@ -89,8 +89,9 @@ class Clock(datetime):
 class Bench(MemoryBus):
     """A gateway, its company and the recorder, each with its real host and state file."""
 
-    def __init__(self, folder, *arguments, **options):
+    def __init__(self, folder, *arguments, now=None, **options):
         super().__init__()
+        self._ahead = now - datetime.now(UTC) if now else timedelta()
         self.folder, self.setup = folder, Setup(plant="live", scenario=live_scenario(*arguments, **options))
         self.running, self.fakes, self.heard = {}, [], {}
         self.connect = functools.partial(MemoryTransport, self)
@@ -102,7 +103,7 @@ class Bench(MemoryBus):
         super().publish(topic, body)
 
     async def __aenter__(self):
-        Clock.ahead, self._clock = timedelta(), patch.object(pacing, "datetime", Clock)
+        Clock.ahead, self._clock = self._ahead, patch.object(pacing, "datetime", Clock)
         self._clock.start()
         for name in ("recorder", "yard", "gate"):
             await self.start(name)

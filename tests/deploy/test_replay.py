@@ -88,6 +88,7 @@ def test_a_log_without_history_is_charged_on_arrival_and_still_priced(tmp_path):
     assert recorded(tmp_path, OutsideEvents)
 
 
+@pytest.mark.slow
 def test_a_real_week_at_caltech(tmp_path):
     printed = replay(
         reference("data/sessions/caltech.csv"), tmp_path, "--from", "2019-10-01", "--days", "7"

@@ -200,6 +200,7 @@ def test_what_simulate_writes_is_what_dispatch_reads(tmp_path):
     assert score["imbalance_percent"] == pytest.approx(summary(first)["imbalance_percent"], abs=0.002)
 
 
+@pytest.mark.slow
 def test_on_the_reference_month_power_control_reaches_the_lower_bound():
     """Nothing gets ahead of charging on arrival, so the request's largest lead over it is always missed."""
     folder = reference("cases/carsharing-1600")
