@@ -92,6 +92,7 @@ def bare(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_agents_do_not_outlive_a_killed_supervisor(bare, tmp_path):
     bare.write_text(bare.read_text().replace("days = 1", "days = 999"))
     with running("up", bare, "--out", tmp_path):
