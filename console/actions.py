@@ -78,10 +78,11 @@ def _check_session(moment: Moment, owner: str, charger_id: str) -> None:
         raise NotFoundError(f"{owner} has no charger {charger_id!r}.")
     if flow.charger.stay is None:
         raise RefusedError(f"Nothing is plugged in at {charger_id}.")
+    if takes_orders(moment, flow):
+        return
     if flow.status == "full":
         raise RefusedError(f"The vehicle at {charger_id} has its energy already.")
-    if not takes_orders(moment, flow):
-        raise RefusedError(f"{charger_id} follows the plan of {owner}, and takes no orders of its own.")
+    raise RefusedError(f"{charger_id} follows the plan of {owner}, and takes no orders of its own.")
 
 
 class ChargeNowRequest(Request):

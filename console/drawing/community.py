@@ -32,7 +32,9 @@ def statements_card(title: str, statements: Sequence[Statement]) -> Html:
     return card(
         title,
         table(["Member", *(f"#{heading}" for heading in headings), *["Remark"] * remarks], rows),
-        note=f"The costs add up to {total}, in the prices' currency. What a member earns is negative.",
+        note=f"The costs add up to {total}, in the prices' currency. What a member earns is negative."
+        " Share is of the peak charge, the reserve and the gain. Payable leaves out own costs, and Alone is"
+        " the planned cost outside the community.",
     )
 
 

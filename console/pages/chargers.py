@@ -40,7 +40,7 @@ def _status(charger: ChargerView) -> Content:
 
 
 def _charge_now(moment: Moment, charger: ChargerView) -> Html | None:
-    if not charger.takes_orders or charger.status != "waiting":
+    if not charger.takes_orders or charger.status not in ("waiting", "discharging"):
         return None
     return parts.action(
         moment, "charge-now", "Charge now", owner=charger.owner, charger_id=charger.charger_id
@@ -103,7 +103,7 @@ def sessions_page(moment: Moment, search: str, offset: int) -> Html:
         table(
             ("Vehicle or session", "Owner", "Charger", "Arrived", "Left", "#Energy, kWh"),
             rows,
-            "No session matches.",
+            "No session matches." if search else "No vehicle has left yet.",
         ),
         parts.pager("/sessions", found.total, offset, PAGE, search=search),
         note="The last to leave comes first.",
@@ -156,5 +156,5 @@ def _explanation(moment: Moment, explanation: Explanation) -> Content:
         owner=charger.owner,
         charger_id=charger.charger_id,
     )
-    note = "Charging now ends the wait for the market. Limits still hold."
+    note = "Charging now ends any waiting or discharging. Limits still hold."
     return answer, card(f"Act on {charger.charger_id}", change, note=note, aside=_charge_now(moment, charger))

@@ -10,6 +10,7 @@ from fleetvpp.console.pages.frame import page
 from fleetvpp.console.pages.parts import day_axis, day_picker, heading, now_mark
 from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import MarketDay, RegulationDay, community_day, market_day
+from fleetvpp.console.wording import sentence
 from fleetvpp.protocol.messages.market import Settlement
 
 SHOWN_DAYS = 31
@@ -30,7 +31,20 @@ def _total(account: Settlement) -> float:
 
 
 def market_page(moment: Moment, day: date | None) -> Html:
-    market = market_day(moment, day)
+    market, buys = market_day(moment, day), bool(moment.scenario.market_companies)
+    return page(
+        moment,
+        "Market",
+        "/market",
+        heading("Market", day_picker(moment, "/market", market.day)),
+        _energy_cards(moment, market) if buys else None,
+        [_regulation(moment, market, each) for each in market.regulation],
+        regulation_card({each.company: each.so_far for each in market.regulation}),
+        _settlement_card(market) if buys else None,
+    )
+
+
+def _energy_cards(moment: Moment, market: MarketDay) -> Content:
     axis, mark, account = day_axis(moment, market.day), now_mark(moment), market.so_far
     reserve = [
         Series("Offered: draw more", market.offered_down_kw, "teal", "fill"),
@@ -39,31 +53,7 @@ def market_page(moment: Moment, day: date | None) -> Html:
     ]
     bid = [Series("Bid", market.bid_kw, "blue"), Series("Bought", market.baseline_kw, "blue", "fill")]
     prices = [Series("Day-ahead price", market.price_per_mwh, "violet")]
-    rows = [
-        (
-            f"{each.day.day} {each.day:%b %Y}",
-            *(number(kwh, 0) for kwh in (each.energy_kwh, each.imbalance_kwh, each.activated_kwh)),
-            *(
-                number(x, 2)
-                for x in (each.energy_cost, each.imbalance_cost, each.reserve_revenue, _total(each))
-            ),
-        )
-        for each in market.settlements[:SHOWN_DAYS]
-    ]
-    headings = (
-        "Energy, kWh",
-        "Imbalance, kWh",
-        "Reserve, kWh",
-        "Energy cost",
-        "Imbalance fees",
-        "Reserve revenue",
-        "Total cost",
-    )
-    return page(
-        moment,
-        "Market",
-        "/market",
-        heading("Market", day_picker(moment, "/market", market.day)),
+    return (
         figures(
             (
                 "Bought",
@@ -97,13 +87,32 @@ def market_page(moment: Moment, day: date | None) -> Html:
             card("Price", chart("Day-ahead price", "per MWh", axis, prices, height=130, mark=mark)),
         ),
         markets_card(market.markets),
-        [_regulation(moment, market, each) for each in market.regulation],
-        regulation_card({each.company: each.so_far for each in market.regulation}),
-        card(
-            "Settlement",
-            table(["Day", *(f"#{h}" for h in headings)], rows, "A day is settled once it has ended."),
-        ),
     )
+
+
+def _settlement_card(market: MarketDay) -> Html:
+    rows = [
+        (
+            f"{each.day.day} {each.day:%b %Y}",
+            *(number(kwh, 0) for kwh in (each.energy_kwh, each.imbalance_kwh, each.activated_kwh)),
+            *(
+                number(x, 2)
+                for x in (each.energy_cost, each.imbalance_cost, each.reserve_revenue, _total(each))
+            ),
+        )
+        for each in market.settlements[:SHOWN_DAYS]
+    ]
+    headings = (
+        "Energy, kWh",
+        "Imbalance, kWh",
+        "Reserve, kWh",
+        "Energy cost",
+        "Imbalance fees",
+        "Reserve revenue",
+        "Total cost",
+    )
+    settled = table(["Day", *(f"#{h}" for h in headings)], rows, "A day is settled once it has ended.")
+    return card("Settlement", settled)
 
 
 def _regulation(moment: Moment, market: MarketDay, regulation: RegulationDay) -> Html:
@@ -124,7 +133,10 @@ def community_page(moment: Moment, day: date | None) -> Html:
     if clearing := community.clearing:
         content = [
             clearing_cards(clearing, day_axis(moment, community.day), now_mark(moment)),
-            card("Left out", table(("Member", "Why"), clearing.left_out.items()))
+            card(
+                "Left out",
+                table(("Member", "Why"), [(n, sentence(why)) for n, why in clearing.left_out.items()]),
+            )
             if clearing.left_out
             else None,
         ]

@@ -113,7 +113,7 @@ def _figures(moment: Moment, market: MarketDay | None) -> Html:
         items.append(("Imbalance today", number(None), "nothing was bought for today"))
     elif market:
         account = market.so_far
-        share = 100 * account.imbalance_kwh / account.energy_kwh if account.energy_kwh else None
+        share = 100 * account.imbalance_kwh / account.energy_kwh if account.energy_kwh > 0 else None
         items += [
             ("Imbalance today", number(share, 1, "%"), f"of {number(account.energy_kwh, 0, 'kWh')} metered"),
             (

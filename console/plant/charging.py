@@ -13,6 +13,7 @@ from fleetvpp.protocol.messages.devices import (
     Session,
     Stretch,
     clip,
+    energy_of,
 )
 from fleetvpp.protocol.quarters import HOUR
 from fleetvpp.protocol.setup import Setup
@@ -160,12 +161,16 @@ class Charging:
         if stay and (not is_guess or stay.need is None or (stay.is_guess and not stay.hurried)):
             stay.understand(need, is_guess)
 
-    def take_refill(self, owner: str, need: Session) -> None:
-        """After a discharge, `need` is what is left to charge, with the losses."""
-        if (stay := self.stays.get((owner, need.session_id))) and stay.need:
-            stay.need = stay.need.model_copy(
-                update={"energy_kwh": max(0.0, stay.metered_kwh + need.energy_kwh)}
-            )
+    def take_refill(self, header: Header, need: Session) -> None:
+        """After a discharge, `need` is what is left to charge, with the losses. A booked energy holds."""
+        stay = self.stays.get((header.source, need.session_id))
+        if not (stay and stay.need) or (stay.booking and stay.booking.energy_kwh is not None):
+            return
+        # The reading of a discharge that was cut short has yet to come.
+        profile = self.chargers[stay.owner, stay.charger_id].profile
+        unmetered = clip((s for s in profile if s.power_kw < 0), stay.metered_until, header.timestamp)
+        energy_kwh = max(0.0, stay.metered_kwh + energy_of(unmetered) + need.energy_kwh)
+        stay.need = stay.need.model_copy(update={"energy_kwh": energy_kwh})
 
     def take_booking(self, header: Header, booking: Booking) -> None:
         owner = header.destination

@@ -94,7 +94,7 @@ class Plant:
                     for need in needs:
                         charging.take_need(header.source, need, is_guess)
                 for need in payload.resumed:
-                    charging.take_refill(header.source, need)
+                    charging.take_refill(header, need)
             case Bookings():
                 for booking in payload.bookings:
                     charging.take_booking(header, booking)

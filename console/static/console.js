@@ -11,7 +11,7 @@ const token = {
     const given = location.hash.match(/^#token=(.+)$/);
     if (given) {
       this.keep(given[1]);
-      history.replaceState(null, "", location.pathname + location.search);
+      history.replaceState(null, "", location.href.split("#")[0]);
     }
   },
   keep(value) {
@@ -84,7 +84,7 @@ for (const name of ["pointerup", "pointercancel", "pointermove"]) {
 async function keepUpToDate() {
   try {
     if (!document.hidden) {
-      const response = await request(location.pathname + location.search);
+      const response = await request(location.href);
       if (response.status === 401) return;
       const next = new DOMParser().parseFromString(await response.text(), "text/html");
       // Nothing moves under a finger or a button that is down.

@@ -50,10 +50,16 @@ class SessionPage(Model):
 
 
 def takes_orders(moment: Moment, flow: Flow) -> bool:
-    """Simulated depot plugs follow the plan, and public ones their slots."""
-    owner, is_real = flow.charger.owner, flow.charger.state is not None
+    """Simulated depot plugs follow the plan, and public ones their slots.
+
+    A full vehicle takes orders if it may want more, as a real one may, or if it may yet be discharged.
+    """
+    owner, stay, is_real = flow.charger.owner, flow.charger.stay, flow.charger.state is not None
     obeys = owner in moment.scenario.market_companies or (is_real and owner in moment.plant.depots)
-    return obeys and flow.charger.stay is not None and flow.status not in ("full", "discharging")
+    if not obeys or stay is None:
+        return False
+    discharge = moment.scenario.sbvpp[owner].discharge
+    return flow.status != "full" or is_real or bool(discharge and stay.need and discharge.allows(stay.need))
 
 
 def _session(moment: Moment, stay: Stay, delivered_kwh: float) -> SessionView:

@@ -110,6 +110,10 @@ def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
 
 def _without_need(moment: Moment, flow: Flow, stay: Stay, steps: list[Step]) -> Finding:
     charger = flow.charger
+    steps += cite(moment, stay.hurried, "Charge now.")
+    if flow.power_kw and stay.hurried:
+        answer = f"It is charging at {flow.power_kw:,.1f} kW, because an operator said to charge now."
+        return Finding("operator", answer, steps, True)
     if flow.power_kw:
         answer = (
             f"It is charging at {flow.power_kw:,.1f} kW. Its need is not known, so it gets what others leave."

@@ -7,11 +7,11 @@ import pytest
 from consoles import Story
 
 from fleetvpp.agents.recorder.recording import Recording
-from fleetvpp.console.actions import RestrictRequest
+from fleetvpp.console.actions import ChargeNowRequest, DepartureRequest, RestrictRequest
 from fleetvpp.console.link import RefusedError
 from fleetvpp.console.looking_back import moment_of
-from fleetvpp.console.pages.chargers import chargers_page
-from fleetvpp.console.pages.market import community_page
+from fleetvpp.console.pages.chargers import chargers_page, why_page
+from fleetvpp.console.pages.market import community_page, market_page
 from fleetvpp.console.plant import charging
 from fleetvpp.console.plant.state import Plant
 from fleetvpp.console.views.agents import agents
@@ -22,6 +22,7 @@ from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import grid_day, market_day
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
+from fleetvpp.protocol.markets import DischargeConfig
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow, ChargerState, ChargerStates
 from fleetvpp.protocol.messages.community import CommunitySettlement, Statement
 from fleetvpp.protocol.messages.devices import (
@@ -33,7 +34,12 @@ from fleetvpp.protocol.messages.devices import (
     MeterReadings,
     Stretch,
 )
-from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest, FlexibleSessions
+from fleetvpp.protocol.messages.flexibility import (
+    DERGroupDispatches,
+    DischargeRequest,
+    FlexibleSessions,
+    RegulationStatus,
+)
 from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restrictions
 from fleetvpp.protocol.messages.market import Activation, Schedule, SchedulePoint, Trade, Trades
 from fleetvpp.protocol.messages.planning import DepotPlan
@@ -285,3 +291,65 @@ def test_a_communitys_latest_statement_is_shown_with_its_members_text_as_text(st
         story.tell(at(24), "community", None, CommunitySettlement(statements=[statement], **day))
     html = community_page(story.at(at(24)), None)
     assert "&lt;b&gt;mill" in html and ">12.34<" in html and "9.99" not in html
+
+
+def changed(setup, **companies):
+    return setup.model_copy(update={"scenario": setup.scenario.model_copy(update={"sbvpp": companies})})
+
+
+@pytest.fixture
+def selling(setup):
+    office = setup.scenario.sbvpp["office"].model_copy(update={"discharge": DischargeConfig(depth_kwh=10)})
+    story = Story(changed(setup, **setup.scenario.sbvpp | {"office": office}))
+    plug_in(story, session("car", 8, 20, 0))
+    return story
+
+
+def order_kw(story, now_h, *stretches):
+    profile = [Stretch(start=at(start), end=at(end), power_kw=kw) for start, end, kw in stretches]
+    control = EndDeviceControl(charger_id="plug-car", profile=profile)
+    story.tell(at(now_h), "office", "simulator", EndDeviceControls(controls=[control]))
+
+
+def test_a_car_that_discharges_or_may_do_so_takes_orders_and_another_full_one_does_not(selling, story):
+    ids = {"owner": "office", "charger_id": "plug-car"}
+    sooner = DepartureRequest(departure=at(9), **ids)
+    assert sooner.intent(selling.at(at(8))).order.bookings[0].departure == at(9)
+    order_kw(selling, 8, (8, 8.25, -7))
+    assert ChargeNowRequest(**ids).intent(selling.at(at(8.1))).order == ChargeNow(charger_ids=["plug-car"])
+    assert 'data-action="charge-now"' in why_page(selling.at(at(8.1)), "car", None)
+
+    plug_in(story, session("car", 8, 20, 0))
+    with pytest.raises(RefusedError, match="has its energy already"):
+        sooner.intent(story.at(at(8)))
+
+
+def test_a_car_whose_discharge_was_cut_short_and_refilled_has_not_left_short(selling):
+    order_kw(selling, 8, (8, 8.25, -7))
+    order_kw(selling, 8.2)
+    selling.tell(at(8.2), "office", "aggregator", FlexibleSessions(resumed=[session("car", 8, 20, 1.75)]))
+    for start_h, end_h, kw in ((8, 8.2, -7), (8.25, 8.5, 7)):
+        reading = IntervalReading(
+            charger_id="plug-car", session_id="car", start=at(start_h), end=at(end_h), power_kw=kw
+        )
+        selling.tell(at(end_h), "simulator", "office", MeterReadings(readings=[reading]))
+    (shown,) = chargers(selling.at(at(9)), "plug-car").chargers
+    assert (shown.status, shown.session.wanted_kwh) == ("full", 0.35)
+
+
+def test_a_real_van_that_was_told_to_charge_now_says_so_and_takes_orders(story):
+    plugged = EndDeviceEvent(kind="plugged", time=at(8), max_power_kw=11, charger_id="wall", session_id="s")
+    state = ChargerState(charger_id="wall", condition="charging", reason="it charges", limit_kw=11)
+    story.tell(at(8), "gate", "vans", EndDeviceEvents(events=[plugged]))
+    story.tell(at(8), "console", "vans", ChargeNow(charger_ids=["wall"]))
+    story.tell(at(8), "gate", None, ChargerStates(site="vans", headroom_kw=20, chargers=[state]))
+    (found,) = explain(story.at(at(8.1)), "wall")
+    assert (found.cause, found.steps[-1].noun, found.charger.takes_orders) == ("operator", "ChargeNow", True)
+
+
+def test_a_plant_that_only_regulates_shows_no_empty_energy_market(setup):
+    story = Story(changed(setup, vans=setup.scenario.sbvpp["vans"]))
+    status = RegulationStatus(time=at(8), vehicles={}, available_kw=20, basepoint_kw=0)
+    story.tell(at(8), "vans", "aggregator", status)
+    html = market_page(story.at(at(9)), None)
+    assert "Regulation at vans" in html and "Day-ahead bid" not in html and "Settlement" not in html
