@@ -65,4 +65,5 @@ def _kind_of(sheet: Sheet) -> Kind:
         return "sessions" if looks_like_a_log(sheet, surely=True) else "activations"
     if looks_like_a_log(sheet, surely=bool(priced)):
         return "sessions"
-    return "prices" if priced or len(names) <= 3 or any(map(v.QUANTITY.found_in, names)) else "sessions"
+    has_series = any(words.found_in(name) for words in (v.QUANTITY, v.AREA) for name in names)
+    return "prices" if priced or len(names) <= 3 or has_series else "sessions"

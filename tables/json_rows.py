@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import chain, islice, repeat, starmap
@@ -22,6 +22,9 @@ Numbered = tuple[Sequence[int], list[Any]]
 
 _START = re.compile(rb'\s*(?://[^\n\r]*\s+)*+(?:\{\s*["}/]|\[\s*[\[\]{/])')
 _TIME = re.compile(r"\d:\d\d|^1\d{9}(\d{3})?$")
+_STATES_A_UNIT = re.compile(r"unit|^currency$", re.IGNORECASE)
+# The column that says which of several like lists a record comes from.
+GROUP = "(list)"
 _MOST_DEPTH = 8
 _BATCHES_FOR_THE_HEADER = 20
 
@@ -123,7 +126,7 @@ def _flat(record: Any, prefix: str = "") -> Record:
 
 
 def _records(value: Any, depth: int) -> tuple[list[Any], Record]:
-    """The longest list of records, wherever it is wrapped, and the units stated on the way to it."""
+    """The main list of records, wherever it is wrapped, and the units stated on the way to it."""
     if depth > _MOST_DEPTH or not isinstance(value, list | dict) or not value:
         return [], {}
     if isinstance(value, list):
@@ -131,8 +134,10 @@ def _records(value: Any, depth: int) -> tuple[list[Any], Record]:
             parts = [_records(item, depth + 1) for item in value]
             return [record for records, _ in parts for record in records], parts[0][1]
         return (value if any(isinstance(item, dict | list) for item in value[:10]) else []), {}
-    units = {key: item for key, item in value.items() if isinstance(item, str) and "unit" in key.lower()}
-    records, inner = _longest(_records(item, depth + 1) for item in value.values())
+    if keyed := _keyed_records(value):
+        return keyed, {}
+    units = {key: item for key, item in value.items() if isinstance(item, str) and _STATES_A_UNIT.search(key)}
+    records, inner = _records_within(value, depth + 1)
     columns = {
         k: v for k, v in value.items() if isinstance(v, list) and v and not isinstance(v[0], dict | list)
     }
@@ -149,13 +154,39 @@ def _records(value: Any, depth: int) -> tuple[list[Any], Record]:
     return records, units | inner
 
 
-def _longest(found: Iterable[tuple[list[Any], Record]]) -> tuple[list[Any], Record]:
-    return max(found, key=lambda pair: len(pair[0]), default=([], {}))
+def _records_within(value: Record, depth: int) -> tuple[list[Any], Record]:
+    """The longest list, with those like it: a file may have one for each charger, day or zone."""
+    found = {key: _records(item, depth) for key, item in value.items()}
+    longest, units = max(found.values(), key=lambda pair: len(pair[0]), default=([], {}))
+    if not longest or not isinstance(longest[0], dict):
+        return longest, units
+    keys = longest[0].keys()
+    alike = {
+        key: records
+        for key, (records, _) in found.items()
+        if records and isinstance(records[0], dict) and len(keys & records[0]) > len(keys ^ records[0])
+    }
+    if len(alike) < 2:
+        return longest, units
+    return [_flat(record) | {GROUP: key} for key, records in alike.items() for record in records], units
+
+
+def _keyed_records(value: Record) -> list[Record]:
+    """Records under their ids, or columns under their rows' numbers, as a data frame writes them."""
+    parts = list(value.values())
+    if len(parts) < 2 or not all(isinstance(part, dict) and part for part in parts):
+        return []
+    first = parts[0]
+    if all(map(str.isdigit, first)) and not any(isinstance(cell, dict | list) for cell in first.values()):
+        return [{name: column.get(row) for name, column in value.items()} for row in first]
+    # Two parts with a time each may be one session's start and end.
+    are_records = all(map(_is_whole, parts[:2])) and (len(parts) > 2 or _count_times(first) > 1)
+    return parts if are_records else []
 
 
 def _is_wrapper(record: Record, depth: int) -> bool:
     """A page or a series holds records. A session may too, but has times and an amount of its own."""
-    inner, _ = _longest(_records(value, depth + 1) for value in record.values())
+    inner, _ = _records_within(record, depth + 1)
     if not inner:
         return False
     # A report's own span and total do not make it a session.

@@ -26,8 +26,10 @@ from fleetvpp.tables.units import currency_in, price_unit_in
 from fleetvpp.tables.words import words_of
 from fleetvpp.tables.workbook import is_workbook
 
-# No market's usual price per MWh is below this, and no tariff per kWh in euros is above it.
+# A market's usual price per MWh is seldom below this, and no tariff per kWh in euros is above it.
 _LEAST_USUAL_PER_MWH = 2.0
+_MOST_PER_KWH = 10.0
+_MOST_USUAL_CENTS = 60.0
 _HOME_ZONES = {"deutschland", "germany", "pun"}
 
 
@@ -105,7 +107,9 @@ def prices_of(sheet: Sheet, timezone: str | None, wanted: str | None) -> Prices:
     auction = next((c for c in contents if words_of(headers[c]) == ["sequence"]), None)
     units = [c for c in texts if v.UNIT.found_in(headers[c]) or "currency" in words_of(headers[c])]
     candidates = _price_columns(sheet, contents)
-    cells = sheet.take([*times.used, *candidates, *units, *(c for c in (area, auction) if c is not None)])
+    cells = sheet.take([*times.used, *candidates, *texts, *([] if auction is None else [auction])])
+    if area is None:
+        area = _column_of_series(cells, times.used, [c for c in texts if c != auction])
 
     # ENTSO-E's old layout names its zone in the header of an empty column.
     zone = next((name.partition("|")[2] for name in headers if name.upper().startswith("BZN|")), None)
@@ -130,7 +134,7 @@ def prices_of(sheet: Sheet, timezone: str | None, wanted: str | None) -> Prices:
 
     numbers = sheet.numbers(column, cells.columns[column])
     stated = " ".join([headers[column], *(next(filter(None, cells.columns[c]), "") for c in units)])
-    currency = currency_in(" ".join([stated, *numbers.units]))
+    currency = currency_in(" ".join([stated, *numbers.units])) or currency_in(sheet.title)
     quoted = Quoted(
         read_periods(sheet, times, cells, timezone),
         _per_mwh(sheet, stated, numbers),
@@ -171,6 +175,20 @@ def _price_columns(sheet: Sheet, contents: dict[int, Content]) -> list[int]:
     )
 
 
+def _column_of_series(cells: Cells, times: list[int], texts: list[int]) -> int | None:
+    """Where most times come more than once, the column that tells their rows apart, whatever its name."""
+
+    def distinct(*more: int) -> int:
+        return len(set(zip(*(cells.columns[column] for column in (*times, *more)), strict=True)))
+
+    if not texts or (alone := distinct()) > 0.7 * len(cells.lines):
+        return None
+    best = max(texts, key=distinct)
+    # A remark that differs in every row names no series.
+    is_a_name = 2 * len(set(cells.columns[best])) <= len(cells.lines)
+    return best if is_a_name and distinct(best) > 1.4 * alone else None
+
+
 def _keep(cells: Cells, column: int, text: str) -> None:
     kept = [own == text for own in cells.columns[column]]
     cells.lines = list(compress(cells.lines, kept))
@@ -195,14 +213,24 @@ def _per_mwh(sheet: Sheet, stated: str, numbers: Numbers) -> Floats:
     if factor is None and currency_in(sheet.title):
         factor = price_unit_in(sheet.title)
     if factor is None:
-        sizes = np.abs(numbers.values[~np.isnan(numbers.values)])
-        usual = float(np.quantile(sizes, 0.75)) if len(sizes) else 0.0
-        factor = 1000.0 if 0 < usual < _LEAST_USUAL_PER_MWH else 1.0
-        sheet.notes.append(
-            f"The prices state no unit. From their size ({usual:g}) they are read as per"
-            f" {'kWh' if factor > 1 else 'MWh'}; --units price=MWh, kWh or ct/kWh settles it."
-        )
+        factor = _likely_factor(stated, numbers.values, sheet.notes)
     factors = np.full(len(numbers.values), factor)
     for unit, rows in numbers.units.items():
         factors[rows] = typed.get(unit, factor if currency_in(unit) else np.nan)
     return np.where(factors == 1, numbers.values, np.round(numbers.values * factors, 9))
+
+
+def _likely_factor(name: str, prices: Floats, notes: list[str]) -> float:
+    sizes = np.abs(prices[~np.isnan(prices)])
+    usual, high = np.quantile(sizes, [0.75, 0.99]) if len(sizes) else (0.0, 0.0)
+    if 0 < usual < _LEAST_USUAL_PER_MWH and high < _MOST_PER_KWH:
+        factor, unit = 1000.0, "per kWh"
+    elif v.VAT.found_in(name) and usual < _MOST_USUAL_CENTS:  # Only retail tariffs speak of the tax.
+        factor, unit = 10.0, "cents or pence per kWh"
+    else:
+        factor, unit = 1.0, "per MWh"
+    notes.append(
+        f"The prices state no unit. From their size ({usual:g}) they are read as {unit};"
+        " --units price=MWh, kWh or ct/kWh settles it."
+    )
+    return factor

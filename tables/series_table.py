@@ -54,7 +54,7 @@ def _period_columns(sheet: Sheet) -> TimeColumns:
 
     stamps = where(is_about_delivery, Content.TIME, Content.OTHER)
     stamps = [c for c in stamps if contents[c] == Content.TIME or _has_ranges(sheet, c)]
-    ends = [c for c in stamps if v.END.found_in(headers[c]) and not v.START.found_in(headers[c])]
+    ends = [c for c in stamps if _names_an_end(headers[c])]
     # Of the same time in UTC and on the local clock, UTC leaves nothing open.
     starts = sorted((c for c in stamps if c not in ends), key=lambda c: zone_named_in(headers[c]) != "UTC")
     start, end = named_column(sheet, "time"), named_column(sheet, "end")
@@ -66,10 +66,12 @@ def _period_columns(sheet: Sheet) -> TimeColumns:
             f"{sheet.place}: no column of times among {shown(headers)}; give --columns time=NAME"
         )
     if contents[start] == Content.DATE:
-        for column in range(len(headers)):
+        for column in sorted(range(len(headers)), key=lambda c: _names_an_end(headers[c])):
             examples = sheet.examples(column)[:5]
-            if contents[column] == Content.CLOCK or (examples and all(map(_CLOCK_RANGE.fullmatch, examples))):
+            if examples and all(map(_CLOCK_RANGE.fullmatch, examples)):
                 return TimeColumns(start, clock=column)
+            if contents[column] == Content.CLOCK:
+                return TimeColumns(start, clock=column, ends_only=_names_an_end(headers[column]))
         if periods := where(
             lambda name: v.PERIOD.found_in(name) and not v.PRICE.found_in(name), Content.NUMBER
         ):
@@ -77,6 +79,10 @@ def _period_columns(sheet: Sheet) -> TimeColumns:
             return TimeColumns(start, period=max(periods, key=lambda c: len(set(sheet.examples(c)))))
     same_clock = (c for c in ends if zone_named_in(headers[c]) in (None, zone_named_in(headers[start])))
     return TimeColumns(start, next(same_clock, None) if end is None else end)
+
+
+def _names_an_end(name: str) -> bool:
+    return v.END.found_in(name) and not v.START.found_in(name)
 
 
 def _has_ranges(sheet: Sheet, column: int) -> bool:
@@ -134,6 +140,8 @@ def read_periods(sheet: Sheet, columns: TimeColumns, cells: Cells, timezone: str
         sieve.skip(~((numbers >= 0) & (numbers <= 300) & (numbers % 1 == 0)), "the period cannot be read")
         numbered = np.where(sieve.kept, numbers, 1).astype(np.int64)
         return Periods(*numbered_periods(starts, numbered, zone, sieve), sieve, timezone)
+    if columns.ends_only:
+        sheet.notes.append(f"The times in {named!r:.60} are taken as the ends of their periods.")
     return _clocked_periods(starts, ends, zone, sieve, timezone, columns.ends_only)
 
 

@@ -9,6 +9,7 @@ from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.contents import Content, column_called, content_of, shown
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import SESSION_MEANINGS
+from fleetvpp.tables.numbers import written
 from fleetvpp.tables.sheet import Sheet
 from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, unit_in
 from fleetvpp.tables.words import key_of, squeezed, words_of
@@ -232,12 +233,22 @@ class _Finder:
                 ),
                 Content.NUMBER,
             )
-        if best and self.content(best[0]) == Content.NUMBER:
+        if not best:
+            return tuple(filter(self._has_energy_typed, range(len(self._names))))[:1]
+        if self.content(best[0]) == Content.NUMBER:
             name = self._names[best[0]]
             rivals = self._where(lambda other: _energy_merit(other) == _energy_merit(name), Content.NUMBER)
             if others := [self._names[column] for column in rivals if column != best[0]]:
                 self.doubts.append(f"The energy is read from {name!r}, not {shown(others)} (see --columns).")
         return best
+
+    def _has_energy_typed(self, column: int) -> bool:
+        """As "12.5 kWh", under a name that does not say it is something else."""
+        decoys = (v.WISHED, v.NOT_ENERGY, v.METER, v.VEHICLE, v.START, v.END)
+        numbers = map(written, self._sheet.examples(column)[:5])
+        return any(number and number.unit.lower() in ENERGY_KWH for number in numbers) and not any(
+            words.found_in(self._names[column]) for words in decoys
+        )
 
     def _charger(self) -> Found:
         kinds = (Content.NUMBER, Content.OTHER)
@@ -268,7 +279,7 @@ def _session_merit(name: str) -> int:
     if name.lower() in ("id", "uuid"):
         return 1
     is_named = v.IDENTITY.found_in(name) or squeezed(name).endswith("id")
-    if not v.SESSION.found_in(name) or not (is_named or len(words_of(name)) == 1):
+    if not v.SESSION.found_in(name) or v.SITE.found_in(name) or not (is_named or len(words_of(name)) == 1):
         return 0
     return 2 * _name_merit(v.SESSION, name)
 

@@ -27,6 +27,8 @@ from fleetvpp.tables.units import DURATION_S, given_unit, unit_in
 from fleetvpp.tables.zones import follow_zone_column, set_offsets, zone_named_in, zone_of
 
 _LONGEST_STAY_S = 366 * DAY_S
+# Not the year 1, which some programs write for no time at all.
+_NO_CENTURY = re.compile(r"^00(?=[1-9]\d-\d\d-)")
 _SPAN = re.compile(
     r"(?:(\d{1,4})(?:[.:](?=\d+:\d+:)| ?d(?:ays?)?,? ))?(\d{1,5}):(\d\d)(?::(\d\d)(?:\.\d+)?)?(?: ?h)?"
 )
@@ -49,6 +51,11 @@ def read_stays(sheet: Sheet, layout: Layout, cells: Cells, sieve: Sieve, given: 
     columns = layout.columns
     arrival_texts = _texts(cells, columns["arrival"])
     departure_texts = _texts(cells, columns["departure"]) if "departure" in columns else []
+    if any(map(_NO_CENTURY.match, arrival_texts[:100])):
+        sheet.notes.append("Years such as 0014 lack their century, and are read as 2014.")
+        arrival_texts, departure_texts = (
+            [_NO_CENTURY.sub("20", text) for text in texts] for texts in (arrival_texts, departure_texts)
+        )
     same_day = len(columns.get("departure", ())) == 1 and (
         content_of(sheet, columns["departure"][0], True) == Content.CLOCK
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 from fleetvpp.tables.csv_rows import CsvRows
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.json_rows import JsonRows, is_json
+from fleetvpp.tables.json_rows import GROUP, JsonRows, is_json
 from fleetvpp.tables.numbers import Numbers, NumberStyle, decimal_marks, read_numbers, written
 from fleetvpp.tables.rows import MOST_COLUMNS, ROWS_AT_ONCE, Batches, Block, Row, Rows, filled
 from fleetvpp.tables.text import plain_utf8, read_bytes
@@ -149,6 +149,8 @@ def sheet_from(path: Path, data: bytes, hints: Hints, known: Known | None) -> Sh
     if is_json(data):
         records = JsonRows(path, data)
         sample = filled(records.first_rows(), ROWS_AT_ONCE)
+        if GROUP in records.headers:
+            notes.append("The file has several lists of like records, which are read as one table.")
         return Sheet(
             str(path), records.headers, sample, records.batches, notes, hints, counted=records.counted
         )

@@ -96,7 +96,7 @@ SESSION = Words(
     " ladevorgang* vorgang* chargingevent cdr ladeokt* sesj*"
 )
 IDENTITY = Words(
-    "id uid uuid no nr num number nummer* numero ref reference code name sessionid transactionid event"
+    "id uid uuid pk no nr num number nummer* numero ref reference code name sessionid transactionid event"
 )
 CHARGER = Words(
     "charger* chargepoint* chargingpoint chargebox* evse* station* cp cpid ladepunkt* ladesaul* ladesaeul*"
@@ -107,19 +107,22 @@ CONNECTOR = Words("connector* port outlet socket plug anschluss* stecker* prise 
 SITE = Words("site* location* garage* standort* locatie* ubicacion* emplacement sito depot lokasjon*")
 NOT_A_NAME = Words(
     "type* typ tipo model* modell* status state address adresse* power* vendor manufacturer company owner"
-    " operator count lat* lon lng longitude zip postal city user* card tag"
+    " operator count lat* lon lng longitude zip postal city user* card tag token"
 )
 ZONE = Words("timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
 PRICE = Words(
     "price* preis* prix precio* prezz* prijs* prijzen pris* preco* hinta* cena ceny tarif* spot* pun lmp"
     " dayahead rrp"
 )
+VAT = Words("vat mwst btw iva tva moms mva")
 AREA = Words("area* zone zona bzn region* country land gebiet* pricearea biddingzone mapcode omrade* node")
 TIME = Words(
     "time* date* datum* zeit* mtu hour* period* fecha* hora* heure* ora data dato tid* tijd* aika* day dia"
     " jour tag interval* delivery* unix* ts stunde* uur isp ptu quarter*"
 )
-PERIOD = Words("hour* period* hora* heure* ora stunde* uur isp ptu quarter* he godzina time tunti")
+PERIOD = Words(
+    "hour* period* hora* heure* ora stunde* uur isp ptu quarter* he godzina hodina time timme tunti"
+)
 UP = Words("up upward* pos positiv* opregel* hausse subir salire aufwarts")
 DOWN = Words("down downward* neg negativ* afregel* baisse bajar scendere abwarts")
 ACTIVATION = Words(

@@ -34,6 +34,10 @@ def gme(hour, pun):
     return f"<Prezzi><Data>20260114</Data><Ora>{hour}</Ora><NORD>1,000</NORD><PUN>{pun}</PUN></Prezzi>"
 
 
+def hours(*prices):
+    return [{"time": f"2026-01-14 0{hour}:00", "price": price} for hour, price in enumerate(prices)]
+
+
 # Each holds 1,022.5 and -5 per MWh, for the first two hours of 14 January 2026 in Central Europe.
 LAYOUTS = {
     "entsoe old": '"MTU (CET/CEST)","Day-ahead Price [EUR/MWh]","Currency","BZN|DE-LU"\n'
@@ -68,6 +72,12 @@ LAYOUTS = {
     "2026-01-14 00:00;2026-01-13 23:00;DK1;7;1022,5",
     "with volumes": "Delivery Start (CET);Delivery End (CET);Volume (MWh);NO1 Price (EUR)\n"
     "14.01.2026 00:00;14.01.2026 01:00;7;1022,5\n14.01.2026 01:00;14.01.2026 02:00;7;-5",
+    "hour ending": "Date,Hour Ending,Price\n2026-01-14,01:00,1022.5\n2026-01-14,02:00,-5",
+    "the end first": "Date,To,From,Price\n2026-01-14,01:00,00:00,1022.5\n2026-01-14,02:00,01:00,-5",
+    "names in rows": "Time,Market,Name,Price\n2026-01-14 00:00,spot,A,1022.5\n2026-01-14 00:00,spot,B,7\n"
+    "2026-01-14 01:00,spot,A,-5\n2026-01-14 01:00,spot,B,7",
+    "a list for each zone": json.dumps({"ee": hours(1022.5, -5), "fi": hours(7, 7)}),
+    "a list for each day": json.dumps({"today": hours(1022.5), "tomorrow": hours(7, -5)[1:]}),
     "json columns": json.dumps(
         {"unix_seconds": [1768345200, 1768348800], "price": [1022.5, -5], "unit": "EUR/MWh"}
     ),
@@ -100,13 +110,30 @@ def test_publishers_layouts(tmp_path, layout):
 
 @pytest.mark.parametrize(
     ("layout", "zone", "price"),
-    [("omie", "pt", 7), ("gme", "NORD", 1), ("smard", "BE", 7), ("zones in rows", "DK2", 7)],
+    [
+        ("omie", "pt", 7),
+        ("gme", "NORD", 1),
+        ("smard", "BE", 7),
+        ("zones in rows", "DK2", 7),
+        ("names in rows", "B", 7),
+        ("a list for each zone", "FI", 7),
+    ],
 )
 def test_a_zone_is_chosen_and_a_default_announced(tmp_path, layout, zone, price):
     assert read(tmp_path, LAYOUTS[layout], zone).prices_per_mwh[0] == price
     assert "--price-zone" in " ".join(read(tmp_path, LAYOUTS[layout]).warnings)
     with pytest.raises(InputError, match="--price-zone: 'XX' is not one of"):
         read(tmp_path, LAYOUTS[layout], "XX")
+
+
+@pytest.mark.parametrize(
+    ("name", "written", "per_mwh"),
+    [("value_exc_vat", [20] * 5, 200), ("price_incl_vat", [0.2] * 5, 200), ("price", [1, 1, 1, 1, 30], 1)],
+)
+def test_a_missing_unit_is_told_from_the_name_and_the_sizes(tmp_path, name, written, per_mwh):
+    rows = "".join(f"2026-01-14T0{hour}:00Z,{price}\n" for hour, price in enumerate(written))
+    prices = read(tmp_path, f"time,{name}\n{rows}")
+    assert prices.prices_per_mwh[0] == per_mwh and "--units" in " ".join(prices.warnings)
 
 
 def test_an_omitted_point_repeats_only_on_curve_a03(tmp_path):

@@ -55,6 +55,8 @@ LAYOUTS = {
     "a column of units": f"Start,End,Quantity,Unit\n{A},{D},0.0125,MWh",
     "into the battery": f"Start,End,Battery (kWh),Battery energy added (kWh)\n{A},{D},60,12.5",
     "parted unit": f"Started,Ended,Total K Wh\n{A},{D},12.5",
+    "a unit in the cells": f"Start,End,Battery,Billed\n{A},{D},60 kWh,12.5 kWh",
+    "no century": "created,ended,kwhTotal\n0026-03-14 22:30,0026-03-15 06:00,12.5",
     "unix time": "start_ts,stop_ts,energy_wh\n1773523800,1773550800,12500",
     "a list": json.dumps([RECORD | {"userInputs": [{"kWhRequested": 70}, {"kWhRequested": 60}]}]),
     "a wrapped list": json.dumps({"_meta": {"total": 1}, "_links": [], "_items": [RECORD]}),
@@ -227,3 +229,26 @@ def test_public_logs(name, count, kwh, warning):
     log = read_session_log(reference(f"data/sessions/{name}"), "Europe/Oslo")
     assert (len(log.sessions), round(math.fsum(s.energy_kwh for s in log.sessions), 1)) == (count, kwh)
     assert warning in said(log)
+
+
+@pytest.mark.parametrize("shape", ["a list for each charger", "records by id", "a data frame"])
+def test_no_part_of_a_json_log_is_left_out(tmp_path, shape):
+    records = {str(n): {"start": A, "end": D, "kwh": 10 + n} for n in range(3)}
+    document = {
+        "a list for each charger": {"left": [records["0"]], "right": [records["1"], records["2"]]},
+        "records by id": records,
+        "a data frame": {key: {n: record[key] for n, record in records.items()} for key in records["0"]},
+    }[shape]
+    assert stays(read(tmp_path, json.dumps(document))) == [(ARRIVAL, DEPARTURE, 10 + n) for n in range(3)]
+
+
+def test_the_id_of_a_records_place_or_card_is_not_the_sessions(tmp_path):
+    record = {
+        "start": A,
+        "stop": D,
+        "kwh": 1,
+        "cdr_location": {"id": "yard"},
+        "cdr_token": {"uid": "card"},
+        "id": "7",
+    }
+    assert read(tmp_path, json.dumps([record])).sessions[0].session_id == "7"
