@@ -11,6 +11,9 @@ from fleetvpp.protocol.messages.field import DeviceOrder
 # An Absolute profile starts this long ago, so that a clock that is a little slow finds it in force.
 HEAD_START = timedelta(seconds=60)
 
+# A profile's id, its own keys and its schedule, as far as both versions share them.
+Parts = tuple[int, dict[str, Any], dict[str, Any]]
+
 
 class Wording(NamedTuple):
     unit: str
@@ -35,8 +38,7 @@ def ocpp_time(time: datetime) -> str:
 
 def profile_parts(
     order: DeviceOrder, wording: Wording, charger: ChargerConfig, voltage_v: float, now: datetime
-) -> tuple[int, dict[str, Any], dict[str, Any]]:
-    """Its id, its own keys and its schedule, as far as both versions share them."""
+) -> Parts:
     # Whole numbers, since some chargers refuse more than one decimal.
     limit = order.current_a if wording.unit == "A" else int(order.current_a * charger.phases * voltage_v)
     period = {

@@ -15,7 +15,8 @@ from websockets.asyncio.server import ServerConnection
 
 from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.gateways.numbers import as_number
-from fleetvpp.gateways.ocpp.profiles import Wording, profile_parts, wordings
+from fleetvpp.gateways.ocpp.handling import handles
+from fleetvpp.gateways.ocpp.profiles import Parts, Wording, ocpp_time, profile_parts, wordings
 from fleetvpp.gateways.ocpp.samples import CURRENT, ENERGY, POWER
 from fleetvpp.gateways.switchboard import Switchboard
 from fleetvpp.protocol.gateway import ChargerConfig, GatewayConfig
@@ -99,7 +100,7 @@ class Station(ChargePoint):  # type: ignore[misc]
     async def write_setting(self, name: str, value: str) -> bool:
         raise NotImplementedError
 
-    def profile_call(self, connector: int, order: DeviceOrder, *parts: Any) -> Any:
+    def profile_call(self, connector: int, order: DeviceOrder, parts: Parts) -> Any:
         raise NotImplementedError
 
     def sample_call(self, connector: int) -> Any:
@@ -109,7 +110,7 @@ class Station(ChargePoint):  # type: ignore[misc]
         """Returns when the connection has closed."""
         for plug in self._plugs.values():
             self._board.lines[plug.charger_id] = self._take_order
-        self.report_all("online")
+        self._report_all("online")
         tasks = [asyncio.create_task(job) for job in (self._receive(), self._answer(), self._command())]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -153,13 +154,24 @@ class Station(ChargePoint):  # type: ignore[misc]
             self._is_listening.set()
             self._has_greeted.set()
 
-    def report_all(self, kind: ReportKind) -> None:
+    def _report_all(self, kind: ReportKind) -> None:
         for plug in self._plugs.values():
             self._board.report(DeviceReport(kind=kind, device=plug.charger_id))
 
-    async def take_boot(self) -> None:
+    @handles("BootNotification")
+    async def on_boot(self, **_: Any) -> Any:
         for plug in self._plugs.values():
             await self._board.store(DeviceReport(kind="booted", device=plug.charger_id))
+        return self._call_result.BootNotification(ocpp_time(wall_time()), HEARTBEAT_S, "Accepted")
+
+    @handles("Heartbeat")
+    def on_heartbeat(self, **_: Any) -> Any:
+        self._report_all("alive")
+        return self._call_result.Heartbeat(ocpp_time(wall_time()))
+
+    @handles("DataTransfer")
+    def on_data_transfer(self, **_: Any) -> Any:
+        return self._call_result.DataTransfer("UnknownVendorId")
 
     def charger_at(self, connector: Any) -> str | None:
         """Connector 0 is the station itself, and never a vehicle."""
@@ -253,7 +265,7 @@ class Station(ChargePoint):  # type: ignore[misc]
         status = "no answer"
         for wording in options:
             parts = profile_parts(order, wording, plug.config, plug.voltage_v, wall_time())
-            call = self.profile_call(plug.config.connector, order, *parts)
+            call = self.profile_call(plug.config.connector, order, parts)
             try:
                 answer = await self.call(call, skip_schema_validation=True)
             except (TimeoutError, TypeError, RecursionError):

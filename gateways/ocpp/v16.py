@@ -5,12 +5,11 @@ from typing import Any
 
 from ocpp.v16 import ChargePoint, call, call_result
 
-from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.gateways.numbers import as_number
 from fleetvpp.gateways.ocpp.handling import handles
-from fleetvpp.gateways.ocpp.profiles import ocpp_time
+from fleetvpp.gateways.ocpp.profiles import Parts
 from fleetvpp.gateways.ocpp.samples import device_time, objects, samples_of
-from fleetvpp.gateways.ocpp.station import HEARTBEAT_S, Station
+from fleetvpp.gateways.ocpp.station import Station
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport, ReportKind
 
 _STATUSES: dict[str, ReportKind] = {
@@ -51,7 +50,7 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
         answer = await self.ask(call.ChangeConfiguration(key=name, value=value))
         return bool(answer and answer.status in ("Accepted", "RebootRequired"))
 
-    def profile_call(self, connector: int, order: DeviceOrder, *parts: Any) -> Any:
+    def profile_call(self, connector: int, order: DeviceOrder, parts: Parts) -> Any:
         number, profile, schedule = parts
         transaction = int(order.transaction) if order.transaction and order.transaction.isdigit() else None
         profile |= {
@@ -63,16 +62,6 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
 
     def sample_call(self, connector: int) -> Any:
         return call.TriggerMessage(requested_message="MeterValues", connector_id=connector)
-
-    @handles("BootNotification")
-    async def on_boot(self, **_: Any) -> Any:
-        await self.take_boot()
-        return call_result.BootNotification(ocpp_time(wall_time()), HEARTBEAT_S, "Accepted")
-
-    @handles("Heartbeat")
-    def on_heartbeat(self, **_: Any) -> Any:
-        self.report_all("alive")
-        return call_result.Heartbeat(ocpp_time(wall_time()))
 
     @handles("Authorize")
     def on_authorize(self, id_tag: Any = "", **_: Any) -> Any:
@@ -138,7 +127,3 @@ class Station16(Station, ChargePoint):  # type: ignore[misc]
         )
         await self._board.store(stop)
         return call_result.StopTransaction()
-
-    @handles("DataTransfer")
-    def on_data_transfer(self, **_: Any) -> Any:
-        return call_result.DataTransfer("UnknownVendorId")

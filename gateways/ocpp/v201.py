@@ -4,11 +4,10 @@ from typing import Any
 
 from ocpp.v201 import ChargePoint, call, call_result
 
-from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.gateways.ocpp.handling import handles
-from fleetvpp.gateways.ocpp.profiles import ocpp_time
+from fleetvpp.gateways.ocpp.profiles import Parts
 from fleetvpp.gateways.ocpp.samples import device_time, objects, samples_of
-from fleetvpp.gateways.ocpp.station import HEARTBEAT_S, Station
+from fleetvpp.gateways.ocpp.station import Station
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport, ReportKind
 
 _STATUSES: dict[str, ReportKind] = {"Occupied": "busy", "Faulted": "faulted"}
@@ -44,7 +43,7 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
         results = objects(answer and answer.set_variable_result)
         return any(result.get("attribute_status") in ("Accepted", "RebootRequired") for result in results)
 
-    def profile_call(self, connector: int, order: DeviceOrder, *parts: Any) -> Any:
+    def profile_call(self, connector: int, order: DeviceOrder, parts: Parts) -> Any:
         number, profile, schedule = parts
         profile |= {
             "id": number,
@@ -55,16 +54,6 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
 
     def sample_call(self, connector: int) -> Any:
         return call.TriggerMessage(requested_message="MeterValues", evse={"id": connector})
-
-    @handles("BootNotification")
-    async def on_boot(self, **_: Any) -> Any:
-        await self.take_boot()
-        return call_result.BootNotification(ocpp_time(wall_time()), HEARTBEAT_S, "Accepted")
-
-    @handles("Heartbeat")
-    def on_heartbeat(self, **_: Any) -> Any:
-        self.report_all("alive")
-        return call_result.Heartbeat(ocpp_time(wall_time()))
 
     @handles("Authorize")
     def on_authorize(self, id_token: Any = None, **_: Any) -> Any:
@@ -128,7 +117,3 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
         elif reports:
             await self._board.store(reports[-1])
         return answer
-
-    @handles("DataTransfer")
-    def on_data_transfer(self, **_: Any) -> Any:
-        return call_result.DataTransfer("UnknownVendorId")
