@@ -18,7 +18,7 @@ def cleared(community, optimal=False, effort=None):
 
 
 def random_community(seed):
-    """Small, but with every kind of device, prices below zero or upside down, and requests that do not fit."""
+    """Small, with every kind of device, prices below zero or upside down, and requests that do not fit."""
     rng = np.random.default_rng(seed)
     step_minutes = int(rng.choice([180, 200, 240]))
     steps = DaySteps(step_minutes, None, ZoneInfo("UTC"))
@@ -33,14 +33,18 @@ def random_community(seed):
         return [make(number) for number in range(rng.integers(most + 1))]
 
     def load(_):
-        return {"kw": profile(0, 6)} | pick({}, {"sheddable_share": 0.4, "shed_cost_per_kwh": profile(0, 0.3)})
+        return {"kw": profile(0, 6)} | pick(
+            {}, {"sheddable_share": 0.4, "shed_cost_per_kwh": profile(0, 0.3)}
+        )
 
     def generator(_):
         return {pick("kw", "max_kw"): profile(0, 7), "cost_per_kwh": pick(0, profile(0, 0.2))}
 
     def store(_):
         sizes = {"battery_kwh": pick(5, 30), "max_charge_kw": pick(2, 8), "max_discharge_kw": pick(0, 3, 8)}
-        return sizes | {"efficiency": pick(0.8, 1), "cost_per_kwh": pick(0, 0.01)} | pick({}, {"final_kwh": 5})
+        return (
+            sizes | {"efficiency": pick(0.8, 1), "cost_per_kwh": pick(0, 0.01)} | pick({}, {"final_kwh": 5})
+        )
 
     def vehicle(number):
         odd = {"battery_kwh": 25}, {"initial_kwh": 20}, {"max_charge_kw": 2}
@@ -59,7 +63,10 @@ def random_community(seed):
         if rng.random() < 0.5:
             same = pick({}, {"final_kwh": 10}) | {"efficiency": pick(0.9, 1)}
             member = pick(member, {"name": member["name"]}) | pick({}, {}, {"charging_limit_kw": 4})
-            member |= {"vehicles": [vehicle(n) | same for n in range(pick(0, 1, 2, 2, 3, 3))], "requests": some(request, 5)}
+            member |= {
+                "vehicles": [vehicle(n) | same for n in range(pick(0, 1, 2, 2, 3, 3))],
+                "requests": some(request, 5),
+            }
         members.append(member)
     buying = profile(pick(0.05, -0.3), 0.3)
     prices = {
@@ -104,7 +111,8 @@ def least_cost(community, members, vehicles_of):
         for s in member.storage:
             before = s.battery_kwh / 2
             for t in times:
-                level, charge, discharge, way, more, less = new(0, s.battery_kwh), new(), new(), model.addBinary(), new(), new()
+                level, way = new(0, s.battery_kwh), model.addBinary()
+                charge, discharge, more, less = new(), new(), new(), new()
                 rule(level == before + hours[t] * (s.efficiency * charge - discharge / s.efficiency))
                 rule(charge <= s.max_charge_kw * way)
                 rule(discharge <= s.max_discharge_kw * (1 - way))
@@ -124,13 +132,24 @@ def least_cost(community, members, vehicles_of):
         for r in served:
             rule(sum(takes[r.id, v] for v in allowed[r.id]) == 1)
         for v in member.vehicles:
-            trips = [(away_steps(steps, r), r.energy_kwh, takes[r.id, v.id]) for r in served if (r.id, v.id) in takes]
+            trips = [
+                (away_steps(steps, r), r.energy_kwh, takes[r.id, v.id])
+                for r in served
+                if (r.id, v.id) in takes
+            ]
             level = v.starts_with_kwh + 0 * peak
             for t in times:
                 charge, more = new(), new()
                 rule(level >= sum(kwh * z for span, kwh, z in trips if span[0] == t))
-                rule(charge + more + v.max_charge_kw * sum(z for span, _, z in trips if t in span) <= v.max_charge_kw)
-                level = level + v.efficiency * hours[t] * charge - sum(kwh * z for span, kwh, z in trips if span[-1] == t)
+                rule(
+                    charge + more + v.max_charge_kw * sum(z for span, _, z in trips if t in span)
+                    <= v.max_charge_kw
+                )
+                level = (
+                    level
+                    + v.efficiency * hours[t] * charge
+                    - sum(kwh * z for span, kwh, z in trips if span[-1] == t)
+                )
                 rule(level + more * v.efficiency * hours[t] <= v.battery_kwh)
                 net[t] += charge
                 down[t] += more
@@ -146,7 +165,9 @@ def least_cost(community, members, vehicles_of):
                 rule(imported + bought <= 50 * way)
                 rule(exported + sold <= 50 * (1 - way))
             rule(net[t] == imported + bought - exported - sold)
-            cost += hours[t] * (buying * imported - selling * exported + prices.community_fee_per_kwh * (bought + sold))
+            cost += hours[t] * (
+                buying * imported - selling * exported + prices.community_fee_per_kwh * (bought + sold)
+            )
             grid[t] += imported - exported
             pool[t] += bought - sold
     for t in times:
