@@ -7,6 +7,7 @@ from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.activations import Activations, activations_of, names_an_activation_column
 from fleetvpp.tables.hints import SESSION_MEANINGS, Hints
 from fleetvpp.tables.prices import Prices, names_a_price_column, prices_of, read_price_document
+from fleetvpp.tables.series_shapes import has_periods_in_columns
 from fleetvpp.tables.session_columns import looks_like_a_log, names_a_session_column
 from fleetvpp.tables.session_log import SessionColumns, sessions_of, without_collecting
 from fleetvpp.tables.sheet import Sheet, sheet_from
@@ -52,6 +53,8 @@ def _kind_of(sheet: Sheet) -> Kind:
         return "activations"
     if given.intersection(SESSION_MEANINGS):
         return "sessions"
+    if has_periods_in_columns(sheet):
+        return "prices"
     units = [
         text
         for c, name in enumerate(sheet.headers)

@@ -13,10 +13,11 @@ from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.contents import Content, content_of, named_column, shown
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.numbers import Numbers
 from fleetvpp.tables.price_documents import Quoted, read_document
+from fleetvpp.tables.price_units import per_mwh
 from fleetvpp.tables.price_zones import choose_zone
-from fleetvpp.tables.series import Floats, in_order, means_over
+from fleetvpp.tables.series import in_order, means_over
+from fleetvpp.tables.series_shapes import with_times_in_rows
 from fleetvpp.tables.series_table import read_periods, time_columns
 from fleetvpp.tables.sheet import Cells, Sheet, sheet_from
 from fleetvpp.tables.skips import Skipped
@@ -26,10 +27,6 @@ from fleetvpp.tables.units import currency_in, price_unit_in
 from fleetvpp.tables.words import words_of
 from fleetvpp.tables.workbook import is_workbook
 
-# A market's usual price per MWh is seldom below this, and no tariff per kWh in euros is above it.
-_LEAST_USUAL_PER_MWH = 2.0
-_MOST_PER_KWH = 10.0
-_MOST_USUAL_CENTS = 60.0
 _HOME_ZONES = {"deutschland", "germany", "pun"}
 
 
@@ -100,6 +97,7 @@ def _in_order(place: str, quoted: Quoted, notes: list[str]) -> Prices:
 
 
 def prices_of(sheet: Sheet, timezone: str | None, wanted: str | None) -> Prices:
+    sheet = with_times_in_rows(sheet)
     times, headers = time_columns(sheet), sheet.headers
     contents = {c: content_of(sheet, c, False) for c in range(len(headers)) if c not in times.used}
     texts = [column for column, content in contents.items() if content == Content.OTHER]
@@ -137,7 +135,7 @@ def prices_of(sheet: Sheet, timezone: str | None, wanted: str | None) -> Prices:
     currency = currency_in(" ".join([stated, *numbers.units])) or currency_in(sheet.title)
     quoted = Quoted(
         read_periods(sheet, times, cells, timezone),
-        _per_mwh(sheet, stated, numbers),
+        per_mwh(sheet, stated, numbers),
         zone and zone.removeprefix("BZN|"),
         currency,
     )
@@ -202,35 +200,3 @@ def _keep_main_auction(cells: Cells, column: int, notes: list[str]) -> None:
         notes.append(f"{is_main.count(''):,} rows of other auctions than sequence 1 are left out.")
         cells.columns[column] = is_main
         _keep(cells, column, "main")
-
-
-def _per_mwh(sheet: Sheet, stated: str, numbers: Numbers) -> Floats:
-    given = sheet.hints.units.get("price")
-    if given and price_unit_in(given) is None:
-        raise InputError(f"--units price: {given!r} is not one of MWh, kWh, ct/kWh")
-    typed = {unit: factor for unit in numbers.units if (factor := price_unit_in(unit))}
-    factor = price_unit_in(given or stated) or next(iter(typed.values()), None)
-    if factor is None and currency_in(sheet.title):
-        factor = price_unit_in(sheet.title)
-    if factor is None:
-        factor = _likely_factor(stated, numbers.values, sheet.notes)
-    factors = np.full(len(numbers.values), factor)
-    for unit, rows in numbers.units.items():
-        factors[rows] = typed.get(unit, factor if currency_in(unit) else np.nan)
-    return np.where(factors == 1, numbers.values, np.round(numbers.values * factors, 9))
-
-
-def _likely_factor(name: str, prices: Floats, notes: list[str]) -> float:
-    sizes = np.abs(prices[~np.isnan(prices)])
-    usual, high = np.quantile(sizes, [0.75, 0.99]) if len(sizes) else (0.0, 0.0)
-    if 0 < usual < _LEAST_USUAL_PER_MWH and high < _MOST_PER_KWH:
-        factor, unit = 1000.0, "per kWh"
-    elif v.VAT.found_in(name) and usual < _MOST_USUAL_CENTS:  # Only retail tariffs speak of the tax.
-        factor, unit = 10.0, "cents or pence per kWh"
-    else:
-        factor, unit = 1.0, "per MWh"
-    notes.append(
-        f"The prices state no unit. From their size ({usual:g}) they are read as {unit};"
-        " --units price=MWh, kWh or ct/kWh settles it."
-    )
-    return factor

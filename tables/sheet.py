@@ -27,7 +27,7 @@ MOST_ROWS = 5_000_000
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_ROWS = 40
-_SAMPLE_ROWS = 300
+SAMPLE_ROWS = 300
 _MOST_SHARED_TEXTS = 1000
 _LETTER = re.compile(r"[^\W\d_]")
 _SEPARATOR_LINE = re.compile(rb'\s{0,9}"?sep=([,;\t|])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
@@ -161,7 +161,7 @@ def sheet_from(path: Path, data: bytes, hints: Hints, known: Known | None) -> Sh
     else:
         delimiter = _delimiter(path, data, known)
     source = CsvRows(path, data, delimiter)
-    sheet = _under_header(str(path), filled(source.rows, _SAMPLE_ROWS), source.batches, hints, known)
+    sheet = _under_header(str(path), filled(source.rows, SAMPLE_ROWS), source.batches, hints, known)
     if sheet is None:
         raise InputError(f"{path}: the file is empty")
     sheet.notes, sheet.delimiter = notes, delimiter
@@ -263,6 +263,6 @@ def sheet_of_workbook(path: Path, title: str, rows: Rows, hints: Hints, known: K
         while batch := list(islice(rows, ROWS_AT_ONCE)):
             yield [(line, cells[:width]) for line, cells in batch]
 
-    if sheet := _under_header(f"{path}, sheet {title!r}", filled(rows, _SAMPLE_ROWS), rest, hints, known):
+    if sheet := _under_header(f"{path}, sheet {title!r}", filled(rows, SAMPLE_ROWS), rest, hints, known):
         sheet.sample = [(line, cells[: len(sheet.headers)]) for line, cells in sheet.sample]
     return sheet

@@ -123,6 +123,9 @@ TIME = Words(
 PERIOD = Words(
     "hour* period* hora* heure* ora stunde* uur isp ptu quarter* he godzina hodina time timme tunti"
 )
+YEAR = Words("year jahr annee ano anno jaar ar vuosi rok")
+MONTH = Words("month monat mois mes mese maand maned manad kuukausi miesiac mesic")
+DAY = Words("day tag jour dia giorno dag paiva dzien den")
 UP = Words("up upward* pos positiv* opregel* hausse subir salire aufwarts")
 DOWN = Words("down downward* neg negativ* afregel* baisse bajar scendere abwarts")
 ACTIVATION = Words(

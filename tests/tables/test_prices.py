@@ -78,6 +78,18 @@ LAYOUTS = {
     "2026-01-14 01:00,spot,A,-5\n2026-01-14 01:00,spot,B,7",
     "a list for each zone": json.dumps({"ee": hours(1022.5, -5), "fi": hours(7, 7)}),
     "a list for each day": json.dumps({"today": hours(1022.5), "tomorrow": hours(7, -5)[1:]}),
+    "a date in parts": "Year,Month,Day,Hour,Price\n2026,1,14,1,1022.5\n2026,1,14,2,-5",
+    **{
+        f"a column each from {labels[0]}": f"Date,{','.join(labels)},Mean\n2026-01-14,1022.5,-5{',' * 22},7"
+        for labels in (
+            [f"H{hour}" for hour in range(1, 25)],
+            [f"{hour}" for hour in range(24)],
+            [f"{hour}:00" for hour in range(24)],
+            [f"{hour}:00" for hour in range(1, 25)],
+        )
+    },
+    "numbered nodes": f"time,{','.join(f'price {n}' for n in range(24))}\n"
+    f"2026-01-14 00:00,1022.5{',7' * 23}\n2026-01-14 01:00,-5{',7' * 23}",
     "json columns": json.dumps(
         {"unix_seconds": [1768345200, 1768348800], "price": [1022.5, -5], "unit": "EUR/MWh"}
     ),
@@ -134,6 +146,14 @@ def test_a_missing_unit_is_told_from_the_name_and_the_sizes(tmp_path, name, writ
     rows = "".join(f"2026-01-14T0{hour}:00Z,{price}\n" for hour, price in enumerate(written))
     prices = read(tmp_path, f"time,{name}\n{rows}")
     assert prices.prices_per_mwh[0] == per_mwh and "--units" in " ".join(prices.warnings)
+
+
+@pytest.mark.parametrize("labels", [[1, 2, "3A", "3B", *range(4, 25)], range(1, 26)])
+def test_a_row_may_hold_the_day_of_25_hours(tmp_path, labels):
+    header, row = ",".join(f"Hour {label}" for label in labels), ",".join(map(str, range(50, 75)))
+    prices = read(tmp_path, f"Date,{header}\n2025-10-26,{row}")
+    assert prices.starts == [datetime(2025, 10, 25, 22, tzinfo=UTC) + n * HOUR for n in range(25)]
+    assert prices.prices_per_mwh == list(range(50, 75))
 
 
 def test_an_omitted_point_repeats_only_on_curve_a03(tmp_path):
