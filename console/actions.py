@@ -9,7 +9,6 @@ from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from fleetvpp.agents.minute_grid import MINUTE, next_whole_minute
 from fleetvpp.console.link import RefusedError
-from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.views.chargers import takes_orders
 from fleetvpp.console.views.depots import movable_routes
 from fleetvpp.console.views.moment import Moment, NotFoundError
@@ -64,12 +63,6 @@ def _period(moment: Moment, start: datetime | None, hours: float) -> tuple[datet
     if first + hours * HOUR <= moment.now:
         raise RefusedError(f"That period is over: it is {moment.clock(moment.now)} now.")
     return first, first + hours * HOUR
-
-
-def _depot(moment: Moment, name: str) -> DepotDiary:
-    if name not in moment.plant.depots:
-        raise NotFoundError(f"There is no depot named {name!r}.")
-    return moment.plant.depots[name]
 
 
 def _check_session(moment: Moment, owner: str, charger_id: str) -> None:
@@ -128,7 +121,7 @@ class DepartureRequest(Request):
             )
             says = f"The vehicle at {self.charger_id} leaves at {moment.clock(departure)}."
             return Intent(self.owner, Bookings(bookings=[booking]), says)
-        diary, departure = _depot(moment, self.owner), next_whole_minute(departure)
+        diary, departure = moment.diary(self.owner), next_whole_minute(departure)
         route = next((route for route in diary.depot.routes if route.route_id == self.route_id), None)
         if route is None:
             raise NotFoundError(f"{self.owner} has no route {self.route_id!r}.")
@@ -152,7 +145,7 @@ class OutOfServiceRequest(Request):
     start: LocalTime | None = None
 
     def intent(self, moment: Moment) -> Intent:
-        if self.resource_id not in _depot(moment, self.owner).depot.resource_ids:
+        if self.resource_id not in moment.diary(self.owner).depot.resource_ids:
             raise NotFoundError(f"{self.owner} has no plug, driver or vehicle {self.resource_id!r}.")
         start, end = _period(moment, self.start, self.hours)
         closure = Unavailability(resource_id=self.resource_id, start=start, end=end)

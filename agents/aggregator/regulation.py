@@ -1,6 +1,6 @@
 """Offers the depots' parked vehicles as one regulating unit, shares out its signal, and keeps the account."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from typing import Any
@@ -18,7 +18,7 @@ from fleetvpp.protocol.quarters import (
     quarter_start,
     quarters_of_day,
 )
-from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
 
 
 class RegulatedQuarter(Model):
@@ -90,6 +90,18 @@ class RegulationBook(Model):
             }.items():
                 totals[key] = totals.get(key, 0.0) + value
         return totals
+
+
+def enter_in_books(books: defaultdict[str, RegulationBook], message: Message[Any]) -> None:
+    """For those who keep each company's book from a recording. Any other message is passed over."""
+    header, payload = message.header, message.payload
+    match payload:
+        case RegulationAward() if header.source == AGGREGATOR:
+            books[header.destination].take_award(payload)
+        case RegulationSignal() if header.source == AGGREGATOR:
+            books[header.destination].take_signal(payload)
+        case RegulationStatus():
+            books[header.source].take_status(payload)
 
 
 class RegulationState(Model):

@@ -6,13 +6,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fleetvpp.agents.aggregator.regulation import RegulationBook
+from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.devices import clip, energy_of
-from fleetvpp.protocol.messages.flexibility import RegulationStatus
-from fleetvpp.protocol.messages.market import RegulationAward, RegulationSignal, Trades
+from fleetvpp.protocol.messages.market import Trades
 from fleetvpp.protocol.quarters import quarter_start
-from fleetvpp.protocol.scenario import AGGREGATOR
 from fleetvpp.tables.csv_table import write_table
 
 if TYPE_CHECKING:
@@ -28,19 +26,12 @@ class MarketRecords:
 
     def __init__(self, ledger: "Ledger") -> None:
         self._ledger = ledger
-        self._books: dict[str, RegulationBook] = defaultdict(RegulationBook)  # by company
+        self._books: defaultdict[str, RegulationBook] = defaultdict(RegulationBook)  # by company
 
     def take(self, message: Message[Any]) -> None:
-        header, payload = message.header, message.payload
-        match payload:
-            case Trades():
-                self._ledger.position.take_trades(payload)
-            case RegulationAward() if header.source == AGGREGATOR:
-                self._books[header.destination].take_award(payload)
-            case RegulationSignal() if header.source == AGGREGATOR:
-                self._books[header.destination].take_signal(payload)
-            case RegulationStatus():
-                self._books[header.source].take_status(payload)
+        if isinstance(message.payload, Trades):
+            self._ledger.position.take_trades(message.payload)
+        enter_in_books(self._books, message)
 
     def losses_kwh(self, start: datetime | None = None, end: datetime | None = None) -> dict["Key", float]:
         """For each session that discharged: what its refill takes beyond what it gave."""

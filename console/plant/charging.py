@@ -41,6 +41,13 @@ class Stay:
     booking: Booking | None = None
     max_power_kw: float | None = None  # The charger's, where the driver states no need.
 
+    @property
+    def reachable_kwh(self) -> float:
+        """What charging on arrival gives of its need, by the time that it leaves or left."""
+        if self.need is None:
+            return 0.0
+        return self.need.model_copy(update={"departure": self.left_at or self.need.departure}).reachable_kwh
+
     def book(self, header: Header, booking: Booking) -> None:
         if booking.energy_kwh is None and self.booking:
             booking = booking.model_copy(update={"energy_kwh": self.booking.energy_kwh})

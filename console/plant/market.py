@@ -1,16 +1,16 @@
 """What the aggregator bid, bought, was called for and ordered."""
 
+from collections import defaultdict
 from datetime import date
 from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
-from fleetvpp.agents.aggregator.regulation import RegulationBook
+from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
 from fleetvpp.protocol.envelope import Header, Message
-from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest, RegulationStatus
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest
 from fleetvpp.protocol.messages.market import (
     Activation,
     EnergyBid,
-    RegulationAward,
     RegulationSignal,
     ReserveBid,
     ReserveBidPoint,
@@ -31,16 +31,14 @@ class Market:
         self.calls: dict[int, Header] = {}
         self.dispatches: dict[str, tuple[DERGroupDispatches, Header]] = {}  # Each company's last.
         self.settlements: dict[date, Settlement] = {}
-        self.regulation: dict[str, RegulationBook] = {}  # by company
+        self.regulation: defaultdict[str, RegulationBook] = defaultdict(RegulationBook)  # by company
         # Each company's last
         self.discharges: dict[str, tuple[DischargeRequest, Header]] = {}
         self.signals: dict[str, tuple[RegulationSignal, Header]] = {}
 
-    def book(self, company: str) -> RegulationBook:
-        return self.regulation.setdefault(company, RegulationBook())
-
     def take(self, message: Message[Any]) -> None:
         header, payload = message.header, message.payload
+        enter_in_books(self.regulation, message)
         match payload:
             case EnergyBid():
                 self.bids[payload.day] = payload
@@ -58,12 +56,7 @@ class Market:
                 self.position.take_trades(payload)
             case DischargeRequest():
                 self.discharges[header.destination] = payload, header
-            case RegulationAward() if header.source == AGGREGATOR:
-                self.book(header.destination).take_award(payload)
             case RegulationSignal() if header.source == AGGREGATOR:
-                self.book(header.destination).take_signal(payload)
                 self.signals[header.destination] = payload, header
-            case RegulationStatus():
-                self.book(header.source).take_status(payload)
             case Settlement():
                 self.settlements[payload.day] = payload

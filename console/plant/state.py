@@ -17,9 +17,7 @@ from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow, ChargerStat
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot, Tariffs
 from fleetvpp.protocol.messages.community import CommunityClearing, CommunitySettlement
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
-from fleetvpp.protocol.messages.flexibility import (
-    FlexibleSessions,
-)
+from fleetvpp.protocol.messages.flexibility import FlexibleSessions
 from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan, Prioritisation, VehicleReports
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
@@ -45,9 +43,8 @@ class Plant:
         self.market = Market()
         self.depots = {name: DepotDiary(depot) for name, depot in setup.depots.items()}
         self.tariffs: dict[str, tuple[Tariffs, Header]] = {}  # by company
-        self.requested_for: dict[
-            Key, tuple[str, Header]
-        ] = {}  # The vehicle of each request for a public plug.
+        # The vehicle of each request for a public plug.
+        self.requested_for: dict[Key, tuple[str, Header]] = {}
         self.slots: dict[Key, tuple[Slot | Refusal, Header]] = {}  # by requester and request
         self.refused_chargers: dict[str, tuple[datetime, str]] = {}
         self.unserved_rentals: dict[str, dict[str, str]] = {}  # by company, then by request

@@ -233,10 +233,9 @@ def _left_short(moment: Moment) -> Iterator[Concern]:
     for stay in reversed(moment.plant.charging.past.values()):
         if stay.left_at is None or moment.now > stay.left_at + RECENT:
             break
-        if stay.need and not stay.is_guess:
-            could_kwh = stay.need.model_copy(update={"departure": stay.left_at}).reachable_kwh
-            if (lack_kwh := could_kwh - stay.metered_kwh) > NOTICEABLE_KWH:
-                lacks[stay.owner].append((lack_kwh, stay.session_id))
+        lack_kwh = stay.reachable_kwh - stay.metered_kwh
+        if stay.need and not stay.is_guess and lack_kwh > NOTICEABLE_KWH:
+            lacks[stay.owner].append((lack_kwh, stay.session_id))
     for owner, short in lacks.items():
         yield Concern(
             kind="left_short",

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from pydantic import Field
 
-from fleetvpp.console.views.moment import Moment, NotFoundError
+from fleetvpp.console.views.moment import Moment
 from fleetvpp.protocol.base import Model, Period
 from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.messages.planning import Charge, Trip
@@ -42,9 +42,7 @@ def movable_routes(moment: Moment, name: str) -> list[str]:
 
 
 def depot_day(moment: Moment, name: str, day: date | None = None) -> DepotDay:
-    if name not in moment.plant.depots:
-        raise NotFoundError(f"There is no depot named {name!r}.")
-    diary, quarters = moment.plant.depots[name], moment.quarters(day)
+    diary, quarters = moment.diary(name), moment.quarters(day)
     start, end, depot = quarter_start(quarters.start), quarter_start(quarters.stop), diary.depot
 
     def local(period: P) -> P:

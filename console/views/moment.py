@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.console.plant.charging import Charger, Key
+from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.plant.state import Plant
 from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.quarters import HOUR, QUARTER_H, QUARTER_S, quarter_of, quarter_start, quarters_of_day
@@ -88,6 +89,11 @@ class Moment:
         if quarter not in position.baseline_kw:
             return None
         return position.baseline_kw[quarter] + position.activation_kw.get(quarter, 0.0)
+
+    def diary(self, company: str) -> DepotDiary:
+        if company not in self.plant.depots:
+            raise NotFoundError(f"There is no depot named {company!r}.")
+        return self.plant.depots[company]
 
     def closures(self, company: str, start: datetime, end: datetime) -> list[Unavailability]:
         situation = Situation(self.plant.depots[company].depot, self.zone, start, {})

@@ -65,7 +65,7 @@ def past_finding(moment: Moment, stay: Stay) -> Finding:
     if need is None or stay.is_guess:
         return Finding("left", f"{answer}.", steps)
     answer += f" of the {need.energy_kwh:,.1f} kWh that it wanted."
-    could_kwh = need.model_copy(update={"departure": left_at}).reachable_kwh
+    could_kwh = stay.reachable_kwh
     if could_kwh < need.energy_kwh - NOTICEABLE_KWH:
         answer += f" Its stay was too short for more than {could_kwh:,.1f} kWh."
     if stay.metered_kwh < could_kwh - NOTICEABLE_KWH:
