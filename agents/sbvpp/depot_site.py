@@ -126,6 +126,8 @@ class DepotSite(Role[DepotSiteState]):
     def _take_reports(self, message: Message[VehicleReports]) -> None:
         log, efficiency = self.state.log, self._depot.settings.charge_efficiency
         for report in message.payload.reports:
+            if report.vehicle_id not in self._vehicles:
+                raise ValueError(f"{report.vehicle_id!r} is not one of the depot's vehicles")
             if report.event == "departed":
                 log.departures[report.vehicle_id] = report
             elif report.event != "stranded":

@@ -16,7 +16,7 @@ from fleetvpp.console.views.moment import DEVICE_FAULTS, NOTICEABLE_KWH, Moment
 from fleetvpp.console.wording import counted, sentence
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.charging_slots import Refusal
-from fleetvpp.protocol.quarters import DAY, DAY_QUARTERS, HOUR, QUARTER_H, QUARTER_S, quarter_start
+from fleetvpp.protocol.quarters import DAY, DAY_QUARTERS, HOUR, QUARTER, QUARTER_H, QUARTER_S, quarter_start
 
 # Something that is over stays in the list this long.
 RECENT = timedelta(hours=6)
@@ -29,6 +29,7 @@ Kind = Literal[
     "stranded",
     "will_miss_departure",
     "site_short",
+    "not_plugged_in",
     "unserved_route",
     "charger_fault",
     "refused_slot",
@@ -55,7 +56,18 @@ class Attention(Model):
 
 @lru_cache(maxsize=1)
 def _concerns(moment: Moment) -> list[Concern]:
-    sources = (_agents, _limits, _departures, _sites, _depots, _rentals, _chargers, _refusals, _left_short)
+    sources = (
+        _agents,
+        _limits,
+        _departures,
+        _sites,
+        _empty_plugs,
+        _depots,
+        _rentals,
+        _chargers,
+        _refusals,
+        _left_short,
+    )
     return sorted(chain.from_iterable(source(moment) for source in sources), key=lambda c: not c.urgent)
 
 
@@ -152,6 +164,36 @@ def _sites(moment: Moment) -> Iterator[Concern]:
                 detail=f"By {moment.clock(by)} they need {lack_kwh.max():,.1f} kWh more than its"
                 " limit allows.",
             )
+
+
+def _empty_plugs(moment: Moment) -> Iterator[Concern]:
+    """A real van that has not come for the charge that its next route counts on."""
+    charging, now = moment.plant.charging, moment.now
+    for company, diary in moment.plant.depots.items():
+        real = {c.charger_id: c for c in charging.chargers.values() if c.owner == company and c.state}
+        trips = sorted(diary.trips, key=lambda trip: trip.start) if real else []
+        left_at = {trip.vehicle_id: trip.start for trip in trips if trip.start <= now}
+        ahead = {trip.vehicle_id: trip for trip in reversed(trips) if trip.start > now}
+        stays = [stay for charger in real.values() for stay in (charger.stay, charger.last_stay) if stay]
+        for charge in sorted(diary.charges, key=lambda charge: charge.start) if ahead else ():
+            vehicle_id, plug_id = charge.vehicle_id, charge.plug_id
+            is_due = left_at.get(vehicle_id, charge.start) <= charge.start < now - QUARTER
+            if not (is_due and charge.power_kw > 0 and plug_id in real and vehicle_id in ahead):
+                continue
+            if moment.flows[company, plug_id].status == "silent":  # Nobody knows, and that is flagged.
+                continue
+            since = (stay for stay in stays if (stay.left_at or now) > charge.start)
+            if not any(stay.charger_id == plug_id or stay.vehicle_id == vehicle_id for stay in since):
+                trip = ahead.pop(vehicle_id)
+                yield Concern(
+                    kind="not_plugged_in",
+                    urgent=True,
+                    owner=company,
+                    subject=vehicle_id,
+                    title=f"{vehicle_id} has not been plugged in",
+                    detail=f"It was to charge at {plug_id} from {moment.clock(charge.start)}, where no"
+                    f" vehicle has been since. It leaves on {trip.route_id} at {moment.clock(trip.start)}.",
+                )
 
 
 def _depots(moment: Moment) -> Iterator[Concern]:

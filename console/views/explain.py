@@ -127,8 +127,17 @@ def _at_charger(moment: Moment, flow: Flow) -> Finding:
         )
         vehicle_id = stay.vehicle_id or next(planned, None)
         if vehicle_id and any(vehicle.vehicle_id == vehicle_id for vehicle in diary.depot.vehicles):
-            return vehicle_finding(moment, owner, vehicle_id)
+            found = vehicle_finding(moment, owner, vehicle_id)
+            if charger.state is None or _is_as_planned(flow, found):
+                return found
     return session_finding(moment, flow, stay)
+
+
+def _is_as_planned(flow: Flow, found: Finding) -> bool:
+    """Real vans come late or early, and take other plugs."""
+    return found.cause not in ("on_route", "unplugged", "charger") and found.is_charging == (
+        flow.power_kw > 0
+    )
 
 
 def _known_ids(moment: Moment) -> list[str]:

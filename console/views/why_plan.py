@@ -4,8 +4,9 @@ from datetime import datetime
 
 from fleetvpp.agents.minute_grid import MINUTE, MinuteGrid
 from fleetvpp.agents.tariffs import prices_by_minute
-from fleetvpp.console.views.causes import Finding, Step, binding_limit, cite, restriction_steps
+from fleetvpp.console.views.causes import Cause, Finding, Step, binding_limit, cite, restriction_steps
 from fleetvpp.console.views.moment import Moment
+from fleetvpp.console.views.why_session import device_finding
 from fleetvpp.console.wording import sentence
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.charging_slots import Refusal, Slot
@@ -92,6 +93,12 @@ def vehicle_finding(moment: Moment, company: str, vehicle_id: str) -> Finding:
     says = f"{vehicle_id} has {energy_of(before):,.1f} kWh to come, by {moment.clock(before[-1].end)}."
     steps = cite(moment, diary.planned, says)
     if charge.start <= now:
+        planned = moment.flows.get((company, charge.plug_id))
+        if planned and planned.charger.state and not planned.power_kw:  # Real vans need not keep to the plan.
+            fact = "nothing flows there" if planned.charger.stay else "nothing is plugged in there"
+            answer = f"The plan has it charging at {charge.plug_id} now, but {fact}.{leaves}"
+            cause: Cause = "charger" if planned.charger.stay else "unplugged"
+            return device_finding(moment, planned) or Finding(cause, answer, steps)
         answer = f"It is charging at {charge.power_kw:,.1f} kW at {charge.plug_id}, as planned.{leaves}"
         return Finding("plan", answer, restriction_steps(moment, company, moment.quarter) + steps, True)
     reason = _why_later(moment, company, charge)

@@ -114,6 +114,11 @@ def _without_need(moment: Moment, flow: Flow, stay: Stay, steps: list[Step]) -> 
     if flow.power_kw and stay.hurried:
         answer = f"It is charging at {flow.power_kw:,.1f} kW, because an operator said to charge now."
         return Finding("operator", answer, steps, True)
+    if flow.power_kw and charger.state and stay.owner in moment.plant.depots:
+        answer = (
+            f"It is charging at {flow.power_kw:,.1f} kW, outside the times and plugs of the depot's plan."
+        )
+        return Finding("plan", answer, steps, True)
     if flow.power_kw:
         answer = (
             f"It is charging at {flow.power_kw:,.1f} kW. Its need is not known, so it gets what others leave."

@@ -152,6 +152,13 @@ def test_a_van_that_returns_as_planned_causes_no_new_plan():
     assert written(report(role, trip, "returned", trip.end, 30), DepotPlan) == []
 
 
+@pytest.mark.parametrize("event", ["departed", "returned"])
+def test_a_report_of_an_unknown_vehicle_is_refused_by_name(event):
+    stranger = VehicleReport(vehicle_id="typo", time=at(1), event=event, battery_kwh=5)
+    with pytest.raises(HandlingError, match="'typo' is not one of the depot's vehicles"):
+        tell(DepotSite("vans", SCENARIO, depot(DAY)), at(1), "simulator", VehicleReports(reports=[stranger]))
+
+
 def asked(outgoing):
     return [request for batch in written(outgoing, ChargingRequests) for request in batch.requests]
 

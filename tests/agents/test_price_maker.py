@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from chargers import live_scenario
 from fleetvpp.agents.aggregator.role import Aggregator
 from fleetvpp.agents.recorder.summary import peak_kw
+from fleetvpp.agents.sbvpp.discharging_site import DischargingSite
 from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.optimizers.discharging import discharge_kw
@@ -20,13 +21,20 @@ from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
     EndDeviceControls,
+    EndDeviceEvent,
+    EndDeviceEvents,
     IntervalReading,
     MeterReadings,
     Stretch,
     clip,
     energy_of,
 )
-from fleetvpp.protocol.messages.flexibility import FlexibilityForecast, SessionHistory
+from fleetvpp.protocol.messages.flexibility import (
+    DischargeAnswer,
+    DischargeRequest,
+    FlexibilityForecast,
+    SessionHistory,
+)
 from fleetvpp.protocol.messages.market import (
     EnergyBid,
     EnergyBidPoint,
@@ -42,7 +50,7 @@ from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.curve_market import CurveMarket
 from plant import MARKETS, copy_markets, play
-from support import at, session, tell, written
+from support import SMALL, at, session, tell, written
 
 NO_UTILITY = ("sbvpp.utility", "simulator.regulation")
 
@@ -222,3 +230,30 @@ def test_operators_and_lost_answers_cost_no_driver_energy(tmp_path):
     for session_id, since in hurried:
         own = (r for r in run.ledger.readings["carsharing"] if r.session_id == session_id)
         assert all(r.power_kw > 0 for r in clip(own, since + QUARTER / 900))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "order",
+    [
+        ChargeNow(charger_ids=["plug-car"]),
+        Bookings(bookings=[Booking(charger_id="plug-car", departure=at(19))]),
+    ],
+)
+def test_an_order_keeps_a_full_car_from_discharging(order):
+    def given_kw(*orders):
+        scenario, car = load_setup(SMALL).scenario, session("car", 8, 20, 1.75)
+        site = DischargingSite("office", scenario, DischargeConfig(depth_kwh=10))
+        ids = {"charger_id": "plug-car", "session_id": "car"}
+        plugged = EndDeviceEvent(kind="plugged", time=at(8), need=car, **ids)
+        history = SessionHistory(sessions=[session("old", -40, -30, 7)], until=at(0))
+        tell(site, at(0), "simulator", history)  # Without it, all of the connection is kept for newcomers.
+        tell(site, at(8), "simulator", EndDeviceEvents(events=[plugged]))
+        reading = IntervalReading(start=at(8), end=at(8.25), power_kw=7, **ids)
+        tell(site, at(8.25), "simulator", MeterReadings(readings=[reading]))
+        tell(site, at(8.5), "simulator", *orders)
+        sent = tell(site, at(9), "aggregator", DischargeRequest(time=at(9), power_kw=5))
+        return [answer.power_kw for answer in written(sent, DischargeAnswer)]
+
+    assert given_kw()[0] > 0
+    assert given_kw(order) == [0]

@@ -42,7 +42,7 @@ from fleetvpp.protocol.messages.flexibility import (
 )
 from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restrictions
 from fleetvpp.protocol.messages.market import Activation, Schedule, SchedulePoint, Trade, Trades
-from fleetvpp.protocol.messages.planning import DepotPlan
+from fleetvpp.protocol.messages.planning import Charge, DepotPlan, Trip
 from fleetvpp.protocol.messages.runtime import Silence, TurnRecord
 from support import SMALL, at, recorded, rows, session, summary
 
@@ -353,3 +353,38 @@ def test_a_plant_that_only_regulates_shows_no_empty_energy_market(setup):
     story.tell(at(8), "vans", "aggregator", status)
     html = market_page(story.at(at(9)), None)
     assert "Regulation at vans" in html and "Day-ahead bid" not in html and "Settlement" not in html
+
+
+def test_a_real_van_is_said_to_charge_when_it_does_and_not_when_it_was_planned_to(story):
+    planned, other = story.plant.depots["vans"].depot.plugs[0].plug_id, "other"
+    charge = Charge(vehicle_id="van-1", plug_id=planned, start=at(8), end=at(9), power_kw=11)
+    story.tell(at(7), "vans", "operator", DepotPlan(trips=[], charges=[charge], unserved={}))
+
+    def why(hour, charger_id, condition):
+        state = ChargerState(charger_id=charger_id, condition=condition, reason="so it is", limit_kw=7)
+        story.tell(at(hour), "gate", None, ChargerStates(site="vans", headroom_kw=20, chargers=[state]))
+        (found,) = explain(story.at(at(hour)), "van-1")
+        return found.cause, found.is_charging
+
+    assert why(8.1, planned, "idle") == ("unplugged", False)
+    plugged = EndDeviceEvent(
+        kind="plugged", time=at(8.5), max_power_kw=7, charger_id=other, session_id="s", vehicle_id="van-1"
+    )
+    story.tell(at(8.5), "gate", "vans", EndDeviceEvents(events=[plugged]))
+    assert why(8.6, other, "charging") == why(9.5, other, "charging") == ("plan", True)
+
+
+def test_a_real_van_that_misses_its_charge_is_flagged_until_it_plugs_in(story):
+    charge = Charge(vehicle_id="van-1", plug_id="wall", start=at(8), end=at(9), power_kw=11)
+    trip = Trip(route_id="noon", vehicle_id="van-1", driver_id="d", start=at(12), end=at(13), energy_kwh=9)
+    story.tell(at(7), "vans", "operator", DepotPlan(trips=[trip], charges=[charge], unserved={}))
+    story.turn(at(7), "operator")
+    assert concerns(story.at(at(10))) == []  # No charger is real.
+    state = ChargerState(charger_id="wall", condition="idle", reason="it is free", limit_kw=11)
+    story.tell(at(7), "gate", None, ChargerStates(site="vans", headroom_kw=20, chargers=[state]))
+    assert concerns(story.at(at(8.2))) == []
+    assert concerns(story.at(at(10))) == [("not_plugged_in", "van-1")]
+    plugged = EndDeviceEvent(kind="plugged", time=at(10), max_power_kw=7, charger_id="wall", session_id="s")
+    story.tell(at(10), "gate", "vans", EndDeviceEvents(events=[plugged]))
+    story.turn(at(10), "vans")
+    assert concerns(story.at(at(10))) == []
