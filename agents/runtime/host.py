@@ -25,7 +25,7 @@ from fleetvpp.agents.runtime.store import Store
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.payload import Payload
-from fleetvpp.protocol.scenario import OUTSIDERS, RECORDER
+from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER
 from fleetvpp.tables.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -34,6 +34,8 @@ T = TypeVar("T")
 
 # A finished agent stays this many resend periods for its last acknowledgements.
 LINGER_RESENDS = 3
+# And this many while the clock or the recorder lacks something without which it cannot finish.
+LONG_LINGER_RESENDS = 30
 # On the wall clock, a timer whose work failed is tried again after this many resend periods.
 TIMER_REST_RESENDS = 5
 # A live agent that is stopped waits this long for the recorder to take its last turns.
@@ -163,7 +165,8 @@ class Host:
                 await asyncio.sleep(self._settings.resend_s / 5)
 
     async def _serve(self) -> None:
-        leave_at = None
+        finished_at = None
+        recorded_upto = self.agent.links.sent.get(RECORDER, 0)  # The very last turn is not waited for.
         while not self._stopping:
             self._stirred.clear()
             if self._reception.fatal:
@@ -171,12 +174,16 @@ class Host:
             finished = self.agent.links.finished
             turn = None if finished else self._pacing.next_turn(self._inbox, self.agent)
             if turn:
+                recorded_upto = self.agent.links.sent.get(RECORDER, 0)
                 await self._take(turn)
             if self._upkeep_due or finished:
                 self._upkeep_due = False
                 self._keep_up()
             if finished and self.connected.is_set():
-                leave_at = leave_at or time.monotonic() + LINGER_RESENDS * self._settings.resend_s
+                finished_at = finished_at or time.monotonic()
+                is_needed = self._courier.has_mail_for(CLOCK) or self._store.weigh(RECORDER, recorded_upto)[0]
+                resends = LONG_LINGER_RESENDS if is_needed else LINGER_RESENDS
+                leave_at = finished_at + resends * self._settings.resend_s
                 if self._courier.is_idle or time.monotonic() >= leave_at:
                     return
             if turn:

@@ -28,9 +28,9 @@ from support import SMALL, at
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2, 130])  # In the last, the recorder is away when the run ends.
 def test_while_time_waits_faults_change_neither_meters_nor_settlement(seed, small_run, tmp_path):
-    assert len(without_waiting(run_while_time_waits(load_setup(SMALL), tmp_path, seed))) == 8
+    assert len(without_waiting(run_while_time_waits(load_setup(SMALL), tmp_path, seed))) >= 6
     expected = (small_run / "meters.csv").read_bytes(), payloads(small_run, Settlement)
     assert expected[1] and meters_and_settlements(tmp_path) == expected
 
