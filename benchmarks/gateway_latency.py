@@ -148,11 +148,9 @@ async def measure(url, size, seconds):
     ):
         median, high, most = np.percentile(values, [50, 99, 100]) * 1000
         print(
-            f"{name}: median {median:.0f} ms, 99th percentile {high:.0f} ms, most {most:.0f} ms, of {len(values)}"
+            f"{name}: median {median:.0f} ms, 99th percentile {high:.0f}, most {most:.0f}, of {len(values)}"
         )
-    print(
-        f"99th percentiles, profile over heartbeat: {np.percentile(waits_s, 99) / np.percentile(beats_s, 99):.1f}"
-    )
+    print(f"profile over heartbeat, at 99 %: {np.percentile(waits_s, 99) / np.percentile(beats_s, 99):.1f}")
     print(f"{len(rush)} plug-ins at the same moment: the last profile after {max(rush)[0]:.1f} s")
 
 
