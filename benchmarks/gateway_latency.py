@@ -137,9 +137,10 @@ async def measure(url, size, seconds):
         await asyncio.sleep(0.25)
     waits_s, starts_s = np.array(await asyncio.gather(*plug_ins)).T
     beats_s = [seconds for seconds in await asyncio.gather(*others) if seconds]
-    for task in metering:
+    for task in (*metering, *(charger.listening for charger in chargers)):
         task.cancel()
-    await asyncio.gather(*(charger.socket.close() for charger in chargers))
+    for charger in chargers:
+        charger.socket.transport.abort()
 
     for name, values in (
         ("plug-in to profile", waits_s),
