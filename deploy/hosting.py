@@ -16,7 +16,7 @@ from fleetvpp.agents.runtime.parents import parents_of
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.deploy.changed_setup import close_journal
-from fleetvpp.protocol.scenario import CLOCK, RECORDER, SIMULATOR
+from fleetvpp.protocol.scenario import CLOCK, RECORDER, SIMULATOR, Scenario
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
 
@@ -57,13 +57,6 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.agents.rvpp import Rvpp
 
             return Rvpp(name, scenario)
-        case _ if (
-            scenario.aggregator.bidding and name not in setup.depots and not scenario.sbvpp[name].discharge
-        ):
-            from fleetvpp.agents.sbvpp.forecasting_site import ForecastingLiveSite, ForecastingSite
-
-            is_live = scenario.gateway_of(name) in scenario.gateway
-            return (ForecastingLiveSite if is_live else ForecastingSite)(name, scenario)
         case "community":
             from fleetvpp.agents.community.operator import CommunityOperator
 
@@ -76,30 +69,44 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.agents.community.rental_site import RentalSite
 
             return RentalSite(name, setup)
-        case _ if scenario.gateway_of(name) in scenario.gateway:
-            from fleetvpp.agents.sbvpp.live_site import LiveSite
-
-            if name not in setup.depots:
-                return LiveSite(name, scenario)
-            from fleetvpp.agents.sbvpp.live_depot import LiveDepot
-
-            return LiveDepot(name, scenario, setup.depots[name])
-        case _ if name in setup.depots and (regulation := scenario.sbvpp[name].regulation):
-            from fleetvpp.agents.sbvpp.regulating_depot import RegulatingDepot
-
-            return RegulatingDepot(name, scenario, setup.depots[name], regulation)
         case _ if name in setup.depots:
-            from fleetvpp.agents.sbvpp.depot_site import DepotSite
-
-            return DepotSite(name, scenario, setup.depots[name])
-        case _ if discharge := scenario.sbvpp[name].discharge:
-            from fleetvpp.agents.sbvpp.discharging_site import DischargingSite
-
-            return DischargingSite(name, scenario, discharge)
+            return _depot_role(name, setup)
         case _:
-            from fleetvpp.agents.sbvpp.market_site import MarketSite
+            return _market_role(name, scenario)
 
-            return MarketSite(name, scenario)
+
+def _depot_role(name: str, setup: Setup) -> Role[Any]:
+    scenario, depot = setup.scenario, setup.depots[name]
+    if scenario.gateway_of(name) in scenario.gateway:
+        from fleetvpp.agents.sbvpp.live_depot import LiveDepot
+
+        return LiveDepot(name, scenario, depot)
+    if regulation := scenario.sbvpp[name].regulation:
+        from fleetvpp.agents.sbvpp.regulating_depot import RegulatingDepot
+
+        return RegulatingDepot(name, scenario, depot, regulation)
+    from fleetvpp.agents.sbvpp.depot_site import DepotSite
+
+    return DepotSite(name, scenario, depot)
+
+
+def _market_role(name: str, scenario: Scenario) -> Role[Any]:
+    is_live = scenario.gateway_of(name) in scenario.gateway
+    if discharge := scenario.sbvpp[name].discharge:
+        from fleetvpp.agents.sbvpp.discharging_site import DischargingSite
+
+        return DischargingSite(name, scenario, discharge)
+    if scenario.aggregator.bidding:
+        from fleetvpp.agents.sbvpp.forecasting_site import ForecastingLiveSite, ForecastingSite
+
+        return (ForecastingLiveSite if is_live else ForecastingSite)(name, scenario)
+    if is_live:
+        from fleetvpp.agents.sbvpp.live_site import LiveSite
+
+        return LiveSite(name, scenario)
+    from fleetvpp.agents.sbvpp.market_site import MarketSite
+
+    return MarketSite(name, scenario)
 
 
 def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Transport]) -> list[Host]:

@@ -10,10 +10,12 @@ from fleetvpp.agents.community import operator as operator_module
 from fleetvpp.agents.community.operator import CommunityOperator
 from fleetvpp.agents.community.rental_site import RentalSite
 from fleetvpp.agents.runtime.role import HandlingError
+from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.deploy.setup_share import share_of
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import decode
+from fleetvpp.protocol.markets import BiddingConfig
 from fleetvpp.protocol.messages.community import (
     CommunityClearing,
     CommunitySettlement,
@@ -26,7 +28,8 @@ from fleetvpp.protocol.messages.community import (
 from fleetvpp.protocol.messages.devices import EndDeviceControls, Stretch, clip, energy_of
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.messages.planning import DepotPlan
-from support import FIXTURES, tell, written
+from fleetvpp.protocol.scenario import AggregatorConfig
+from support import FIXTURES, ROOT, tell, written
 
 DAY = date(2026, 6, 2)
 
@@ -178,3 +181,12 @@ def test_version_1_messages_and_states_open_whole_and_carry_on(setup):
     (settlement,) = written(operator.turn(at(24), may_wake=True), CommunitySettlement)
     assert [statement.deviation_kwh for statement in settlement.statements] == [20, 0, 0, 0]
     assert written(site.turn(at(24), may_wake=True), MemberReadings)
+
+
+def test_a_community_keeps_its_roles_beside_a_price_maker(tmp_path):
+    setup = load_setup(ROOT / "examples" / "community" / "scenario.toml")
+    names = [*setup.scenario.community.roles(setup.scenario), *setup.scenario.rental_companies]
+    plain = [type(make_role(name, setup, tmp_path)) for name in names]
+    setup.scenario.aggregator = AggregatorConfig(bidding=BiddingConfig())
+    assert [type(make_role(name, setup, tmp_path)) for name in names] == plain
+    assert {role.__name__ for role in plain} == {"CommunityOperator", "SimulatedMember", "RentalSite"}
