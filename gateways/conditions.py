@@ -3,9 +3,6 @@
 from fleetvpp.gateways.charger import Charger
 from fleetvpp.protocol.messages.chargers import ChargerState, Condition
 
-# These need a person.
-ALARMING = ("silent", "faulted", "uncontrolled", "not_drawing")
-
 
 def condition_of(
     charger: Charger, possible_a: int, wished_a: int, is_restricted: bool

@@ -218,9 +218,6 @@ class Connection:
         self._loop.remove_writer(self._number)
 
 
-_Connection = Connection
-
-
 class MqttTransport:
     """Uses QoS 0 and clean sessions: hosts acknowledge end to end, after storing, which no broker can."""
 
