@@ -14,7 +14,7 @@ from fleetvpp.tables.series import in_order
 from fleetvpp.tables.series_table import read_periods, time_columns
 from fleetvpp.tables.sheet import Sheet, open_sheet
 from fleetvpp.tables.skips import Skipped
-from fleetvpp.tables.times import as_datetimes
+from fleetvpp.tables.times import as_datetimes, as_timedeltas
 from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
 from fleetvpp.tables.words import key_of, words_of
 
@@ -71,10 +71,9 @@ def activations_of(sheet: Sheet, timezone: str | None) -> Activations:
         if (kw := unit_in(stated, POWER_KW)) is None:
             sheet.notes.append("The volumes state no unit, and are read as MW (see --units activation=UNIT).")
         power_kw = amounts * (kw or POWER_KW["mw"])
-    lengths = [timedelta(seconds=seconds) for seconds in length_s.tolist()]
     return Activations(
         as_datetimes(start_s),
-        lengths,
+        as_timedeltas(length_s),
         (power_kw + 0.0).tolist(),
         sheet.notes,
         periods.timezone,

@@ -16,7 +16,6 @@ from fleetvpp.tables.times import NO_OFFSET, Fault, Times, read_times
 from fleetvpp.tables.units import DURATION_S
 from fleetvpp.tables.words import key_of, squeezed
 
-DELIMITERS = ",;\t"
 _TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale", "totalt", "summa"}
 
 

@@ -22,7 +22,7 @@ from fleetvpp.tables.series_table import read_periods, time_columns
 from fleetvpp.tables.sheet import Cells, Sheet, sheet_from
 from fleetvpp.tables.skips import Skipped
 from fleetvpp.tables.text import plain_utf8, read_bytes
-from fleetvpp.tables.times import as_datetimes
+from fleetvpp.tables.times import as_datetimes, as_timedeltas
 from fleetvpp.tables.units import currency_in, price_unit_in
 from fleetvpp.tables.words import words_of
 from fleetvpp.tables.workbook import is_workbook
@@ -86,7 +86,7 @@ def _in_order(place: str, quoted: Quoted, notes: list[str]) -> Prices:
     start_s, length_s, prices = in_order(place, quoted.periods, quoted.prices_per_mwh, "price", notes)
     return Prices(
         as_datetimes(start_s),
-        [timedelta(seconds=seconds) for seconds in length_s.tolist()],
+        as_timedeltas(length_s),
         prices.tolist(),
         notes,
         quoted.zone,

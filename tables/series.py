@@ -18,6 +18,13 @@ _GAPS_SHOWN = 5
 _HOUR_S = 3600
 
 
+@dataclass(frozen=True)
+class Series:
+    starts: list[datetime]  # In UTC and in order. Periods never overlap, but there may be gaps.
+    lengths: list[timedelta]
+    values: list[float]
+
+
 @dataclass
 class Periods:
     """One for each row of the file, usable or not."""

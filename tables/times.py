@@ -77,6 +77,10 @@ def as_datetimes(utc_s: Ints) -> list[datetime]:
     return list(map(datetime.fromtimestamp, utc_s.tolist(), repeat(UTC)))
 
 
+def as_timedeltas(lengths_s: Ints) -> list[timedelta]:
+    return [timedelta(seconds=seconds) for seconds in lengths_s.tolist()]
+
+
 def joined(dates: Sequence[str], clocks: Iterable[str]) -> list[str]:
     """A column of dates with its column of times of day."""
     day_of = {text: _MIDNIGHT.sub("", text) for text in set(dates)}
