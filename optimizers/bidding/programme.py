@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.bidding.model import Model
+from fleetvpp.optimizers.highs import make_integer, new_solver
 
 # Columns and their coefficients. Leading axes are the rows'; any further axis is summed.
 Term = tuple[Ints, ArrayLike]
@@ -19,9 +20,7 @@ BREACH_PER_PRICE = 1e3
 
 class Programme:
     def __init__(self, **options: float | str) -> None:
-        self.highs = highspy.Highs()
-        for name, value in ({"output_flag": False, "threads": 1} | options).items():
-            self.highs.setOptionValue(name, value)
+        self.highs = new_solver(**options)
 
     def columns(
         self, shape: tuple[int, ...], low: ArrayLike = 0, high: ArrayLike = np.inf, binary: bool = False
@@ -30,7 +29,7 @@ class Programme:
         self.highs.addVars(count, _flat(low, shape), _flat(high, shape))
         columns = np.arange(first, first + count)
         if binary:
-            self.highs.changeColsIntegrality(count, columns, np.ones(count, np.uint8))
+            make_integer(self.highs, columns)
         return columns.reshape(shape)
 
     def rows(
