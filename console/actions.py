@@ -178,7 +178,7 @@ class LiftRequest(Request):
 
     def intent(self, moment: Moment) -> Intent:
         known = moment.plant.grid.restrictions.get(self.restriction_id)
-        if known is None or known[0].end <= moment.now:
+        if known is None or known.fact.end <= moment.now:
             raise NotFoundError(f"No restriction {self.restriction_id!r} is in force or announced.")
         return Intent(EVPP, Restrictions(lifted=[self.restriction_id]), f"{self.restriction_id} is lifted.")
 

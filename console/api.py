@@ -12,7 +12,7 @@ from pydantic import Field
 from fleetvpp.console.actions import REQUESTS, Intent, Request
 from fleetvpp.console.following import Follower
 from fleetvpp.console.link import Link, RefusedError
-from fleetvpp.console.views import agents, attention, chargers, depots, explain, power, status
+from fleetvpp.console.views import agents, attention, chargers, community, depots, explain, power, status
 from fleetvpp.console.views.moment import Status
 from fleetvpp.protocol.base import Model
 
@@ -81,10 +81,10 @@ def reading_routes(follower: Follower) -> APIRouter:
             return power.market_day(moment, day)
 
     @router.get("/community")
-    def get_community(day: Day = None) -> power.CommunityDay:
+    def get_community(day: Day = None) -> community.CommunityDay:
         """An energy community's clearing and statements."""
         with follower.moment() as moment:
-            return power.community_day(moment, day)
+            return community.community_day(moment, day)
 
     @router.get("/depots/{name}", responses=unknown)
     def get_depot(name: str, day: Day = None) -> depots.DepotDay:

@@ -11,7 +11,7 @@ from fleetvpp.agents.recorder.recording import RECORDING_FILE, Entry, Tail
 from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.console.link import OVER, Link
 from fleetvpp.console.plant.state import Plant
-from fleetvpp.console.views.moment import Moment, Phase
+from fleetvpp.console.views.moment import OVER_PHASES, Moment, Phase
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
 
@@ -65,7 +65,7 @@ class Follower:
         with self._lock:
             plant, phase = self._plant, self._phase()
             now = plant.time or plant.scenario.first_bid_at
-            is_over, is_behind = phase in ("finished", "stopped"), not self._caught_up.is_set()
+            is_over, is_behind = phase in OVER_PHASES, not self._caught_up.is_set()
             if plant.scenario.clock == "wall" and not is_over and not is_behind:
                 now = max(wall_time(), plant.time or wall_time())
             trouble = (

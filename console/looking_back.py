@@ -21,7 +21,7 @@ def moment_of(run: Path, at: str | None, on_entry: Callable[[], None] = lambda: 
     if isinstance(wanted, time):
         turns = (entry.time for entry in recording.entries() if isinstance(entry, TurnRecord))
         last = max(turns, default=recording.setup.scenario.starts_at).astimezone(zone)
-        day = last.date() - DAY * (wanted.replace(tzinfo=None) > last.time())
+        day = last.date() - DAY if wanted.replace(tzinfo=None) > last.time() else last.date()
         wanted = datetime.combine(day, wanted)
     until = wanted and wanted.replace(tzinfo=wanted.tzinfo or zone).astimezone(UTC)
     is_later = False

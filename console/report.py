@@ -24,7 +24,7 @@ from fleetvpp.console.run_files import RunFiles, Summary
 from fleetvpp.console.views.depots import depot_day
 from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import grid_day
-from fleetvpp.console.wording import counted, sentence
+from fleetvpp.console.wording import counted, dated, sentence
 from fleetvpp.protocol.quarters import QUARTER_H
 from fleetvpp.protocol.scenario import SIMULATOR, Scenario
 from fleetvpp.tables.errors import InputError
@@ -59,7 +59,7 @@ def write_report(run: Path, on_entry: Callable[[], None] = lambda: None) -> Path
     write_document(
         run / REPORT_FILE,
         f"Report on {summary.scenario}",
-        span + " The run had not reached an end." * (not summary.complete),
+        span if summary.complete else f"{span} The run had not reached an end.",
         _headline(files) if files.quarters else tag("p.verdict.wary", "No whole quarter-hour was metered."),
         _market(files, zone) if summary.account.energy_kwh or summary.on_arrival_account.energy_kwh else None,
         markets_card(summary.markets),
@@ -77,7 +77,7 @@ def write_report(run: Path, on_entry: Callable[[], None] = lambda: None) -> Path
 
 def _time(moment: datetime, zone: tzinfo | None) -> str:
     local = moment.astimezone(zone)
-    return f"{local.day} {local:%b %Y, %H:%M}"
+    return f"{dated(local)}, {local:%H:%M}"
 
 
 def _delivered_percent(files: RunFiles) -> float | None:
@@ -121,9 +121,9 @@ def _market(files: RunFiles, zone: tzinfo | None) -> Iterator[Html]:
         ("Imbalance fees", ours.imbalance_cost, theirs.imbalance_cost),
         ("Revenue from reserve", -ours.reserve_revenue, -theirs.reserve_revenue),
         (f"Energy put off past the end, {number(deferred.energy_kwh, 0, 'kWh')}", deferred.cost, 0.0),
-        *[("Lost rentals", summary.lost_rentals, 0.0)] * bool(summary.lost_rentals),
-        *[("Wear from discharging", wear, 0.0)] * bool(wear),
     ]
+    extras = {"Lost rentals": summary.lost_rentals, "Wear from discharging": wear}
+    costs += [(label, cost, 0.0) for label, cost in extras.items() if cost]
     rows: list[list[Content]] = [[label, number(a, 2), number(b, 2)] for label, a, b in costs]
     totals = number(sum(a for _, a, _ in costs), 2), number(sum(b for *_, b in costs), 2)
     rows.append([tag("b", text) for text in ("In all", *totals)])
@@ -228,22 +228,20 @@ def _restrictions(summary: Summary, zone: tzinfo | None) -> Html | None:
 def _last_day(plant: Plant, summary: Summary) -> Iterator[Html]:
     moment = Moment(plant, summary.end, "finished")
     day = moment.local(summary.end - timedelta(seconds=1)).date()
-    named = f"{day.day} {day:%b %Y}"
+    named = dated(day)
     yield card(f"Load by site on {named}", load_chart(moment, grid_day(moment, day), has_now=False))
     for name in plant.depots:
         depot = depot_day(moment, name, day)
         rows = depot_rows(
             depot.vehicles[:MOST_VEHICLES], depot.trips, depot.charges, depot.out_of_service, moment.zone
         )
-        some = f" The first {len(rows)} of {len(depot.vehicles):,} vehicles." * (
-            len(rows) < len(depot.vehicles)
-        )
+        note = f"As last planned for {named}."
+        if len(rows) < len(depot.vehicles):
+            note += f" The first {len(rows)} of {len(depot.vehicles):,} vehicles."
         drawing = timeline(f"The vehicles of {name}", day_axis(moment, day), rows, KINDS)
-        yield card(f"Routes and charging at {name}", drawing, note=f"As last planned for {named}.{some}")
+        yield card(f"Routes and charging at {name}", drawing, note=note)
     for settled, settlement in sorted(plant.statements.items()):
-        yield statements_card(
-            f"Community statements for {settled.day} {settled:%b %Y}", settlement.statements
-        )
+        yield statements_card(f"Community statements for {dated(settled)}", settlement.statements)
 
 
 def _assumptions(summary: Summary, scenario: Scenario | None) -> Iterator[str]:

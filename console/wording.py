@@ -1,5 +1,7 @@
 """Small turns of phrase."""
 
+from datetime import date
+
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
@@ -10,3 +12,7 @@ def sentence(clause: str) -> str:
     first = clause.partition(" ")[0]
     text = clause[:1].upper() + clause[1:] if first.isalpha() else clause
     return text if text.endswith(".") else f"{text}."
+
+
+def dated(day: date) -> str:
+    return f"{day.day} {day:%b %Y}"

@@ -14,7 +14,7 @@ from fleetvpp.console.drawing.charts import PALETTE, Series, chart, timeline
 from fleetvpp.console.drawing.depot import KINDS, depot_rows
 from fleetvpp.console.drawing.document import write_document
 from fleetvpp.console.drawing.markup import Html, card, figures, number, table, tag
-from fleetvpp.console.wording import counted, sentence
+from fleetvpp.console.wording import counted, dated, sentence
 from fleetvpp.optimizers.load_profile import energy_by_step
 from fleetvpp.protocol.messages.devices import energy_of
 from fleetvpp.protocol.quarters import HOUR, QUARTER_H, local_time, quarter_start, quarters_touched
@@ -49,7 +49,7 @@ def draw_plan(path: Path, situation: "Situation", schedule: "Schedule") -> None:
     bars = depot_rows(vehicles, schedule.trips, schedule.charges, situation.closures(start, end), zone)
     timelines = [
         card(
-            f"{day:%A} {day.day} {day:%b %Y}",
+            f"{day:%A} {dated(day)}",
             timeline(
                 "Routes and charging",
                 time_axis(local_time(day, zone), local_time(day + timedelta(1), zone), zone),

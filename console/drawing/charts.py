@@ -95,7 +95,7 @@ def chart(
             )
             stack = [base if top is None else top for top, base in zip(tops, stack, strict=True)]
         layers.append((each, floor, tops))
-    known = [top for *_, tops in layers for top in tops if top is not None] + [0.0] * from_zero
+    known = [top for *_, tops in layers for top in tops if top is not None] + ([0.0] if from_zero else [])
     spread = max(known) - min(known)
     step = round_step(spread if spread > 1e-9 else abs(max(known)) / 10 or 1, 5 if height > 150 else 3)
     lowest = math.floor(min(known) / step + 1e-9)

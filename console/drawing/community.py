@@ -17,8 +17,10 @@ if TYPE_CHECKING:  # It loads the solver.
 
 
 def statements_card(title: str, statements: Sequence[Statement]) -> Html:
-    headings = ("Grid", "Community", "Fee", "Own costs", "Share", "Deviation", "Cost", "Payable", "Alone")
-    remarks = any(statement.remark for statement in statements)
+    amounts = ("Grid", "Community", "Fee", "Own costs", "Share", "Deviation", "Cost", "Payable", "Alone")
+    headings = ["Member", *(f"#{amount}" for amount in amounts)]
+    if any(statement.remark for statement in statements):
+        headings.append("Remark")
     rows = []
     for s in statements:
         cents = (
@@ -27,11 +29,11 @@ def statements_card(title: str, statements: Sequence[Statement]) -> Html:
             *(s.fee_cents, s.own_cents, s.share_cents, s.deviation_cents),
             *(s.cost_cents, s.payable_cents, s.standalone_cents),
         )
-        rows.append([s.name, *(number(amount / 100, 2) for amount in cents), *[s.remark] * remarks])
+        rows.append([s.name, *(number(amount / 100, 2) for amount in cents), s.remark][: len(headings)])
     total = number(sum(statement.cost_cents for statement in statements) / 100, 2)
     return card(
         title,
-        table(["Member", *(f"#{heading}" for heading in headings), *["Remark"] * remarks], rows),
+        table(headings, rows),
         note=f"The costs add up to {total}, in the prices' currency. What a member earns is negative."
         " Share is of the peak charge, the reserve and the gain. Payable leaves out own costs, and Alone is"
         " the planned cost outside the community.",

@@ -47,18 +47,18 @@ def agents_page(moment: Moment) -> Html:
 
 
 def _agent(moment: Moment, agent: AgentView) -> Html:
-    facts = [f"silent since {when(moment, agent.silent_since)}"] if agent.silent_since else []
-    facts += [f"last turn {when(moment, agent.last_turn)}"] if agent.last_turn else []
-    facts += [f"{counted(agent.turns, 'turn')}, the longest {number(agent.longest_turn_s, 2, 's')}"] * bool(
-        agent.turns
-    )
-    facts += [counted(agent.restarts, "restart")] * bool(agent.restarts)
-    facts += [f"{counted(agent.set_aside, 'message')} set aside"] * bool(agent.set_aside)
+    facts = {
+        f"silent since {when(moment, agent.silent_since)}": agent.silent_since,
+        f"last turn {when(moment, agent.last_turn)}": agent.last_turn,
+        f"{counted(agent.turns, 'turn')}, the longest {number(agent.longest_turn_s, 2, 's')}": agent.turns,
+        counted(agent.restarts, "restart"): agent.restarts,
+        f"{counted(agent.set_aside, 'message')} set aside": agent.set_aside,
+    }
     algorithm = agent.algorithm and tag("span.pill.calm", ALGORITHMS.get(agent.algorithm, agent.algorithm))
     return tag(
         "div.agent",
         tag("p", tag("b", agent.name), " ", algorithm, tag("span.note", DUTIES.get(agent.role, agent.role))),
-        tag("p.note", " · ".join(facts)),
+        tag("p.note", " · ".join(text for text, applies in facts.items() if applies)),
         pill(agent.health),
     )
 

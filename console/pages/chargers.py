@@ -24,7 +24,8 @@ def _energy(session: SessionView | None) -> Content:
         return None
     if not session.wanted_kwh:
         return number(session.delivered_kwh)
-    text = f"{number(session.delivered_kwh)} of {'about ' * session.is_guess}{number(session.wanted_kwh)}"
+    about = "about " if session.is_guess else ""
+    text = f"{number(session.delivered_kwh)} of {about}{number(session.wanted_kwh)}"
     return tag(
         "span.energy",
         text,
@@ -33,10 +34,9 @@ def _energy(session: SessionView | None) -> Content:
 
 
 def _status(charger: ChargerView) -> Content:
-    short = charger.short_kwh > NOTICEABLE_KWH
-    return parts.pill(charger.status), tag(
-        "span.note", f" {number(charger.short_kwh, 1, 'kWh')} short"
-    ) if short else None
+    if charger.short_kwh <= NOTICEABLE_KWH:
+        return parts.pill(charger.status)
+    return parts.pill(charger.status), tag("span.note", f" {number(charger.short_kwh, 1, 'kWh')} short")
 
 
 def _charge_now(moment: Moment, charger: ChargerView) -> Html | None:

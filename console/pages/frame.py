@@ -10,10 +10,13 @@ SPEEDS: dict[float | None, str] = {60: "1 min/s", 600: "10 min/s", 3600: "1 h/s"
 
 
 def page(moment: Moment, title: str, section: str, *content: Content) -> Html:
-    is_live = moment.phase not in ("finished", "stopped")
     content = (tag("p.verdict.bad", moment.trouble) if moment.trouble else None, *content)
     return _framed(
-        f"{title} · {moment.scenario.name}", _top(moment), _navigation(moment, section), content, is_live
+        f"{title} · {moment.scenario.name}",
+        _top(moment),
+        _navigation(moment, section),
+        content,
+        not moment.is_over,
     )
 
 

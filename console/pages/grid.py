@@ -10,6 +10,8 @@ from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import GridDay, SitePower, grid_day
 
 SITES_A_PAGE = 12
+# A replayed log has no connection to speak of, and states one above this.
+BOUNDLESS_KW = 1e8
 
 
 def _summed(sites: list[SitePower]) -> Values:
@@ -41,10 +43,16 @@ def site_chart(moment: Moment, day: date, site: SitePower, planned_kw: Values = 
     ]
     # A connection far above the load would flatten everything else.
     peak_kw = max((kw for each in series for kw in each.values if kw), default=site.capacity_kw)
-    if site.capacity_kw <= 2.5 * peak_kw and site.capacity_kw < 1e8:
+    if site.capacity_kw <= 2.5 * peak_kw and site.capacity_kw < BOUNDLESS_KW:
         series.append(Series("Connection", [site.capacity_kw] * len(site.metered_kw), "grey", "dashed"))
     axis = parts.day_axis(moment, day)
     return chart(f"Load at {site.name}", "kW", axis, series, height=130, mark=parts.now_mark(moment))
+
+
+def _load_now(moment: Moment, site: SitePower) -> str:
+    load = f"{number(moment.site_kw[site.name], 1, 'kW')} now"
+    connection = number(site.capacity_kw, 0, "kW")
+    return f"{load}, of a {connection} connection" if site.capacity_kw < BOUNDLESS_KW else load
 
 
 def grid_page(moment: Moment, day: date | None, offset: int) -> Html:
@@ -72,8 +80,7 @@ def grid_page(moment: Moment, day: date | None, offset: int) -> Html:
         card(
             f"Public plugs on {site.name}" if site.is_public else site.name,
             site_chart(moment, grid.day, site),
-            note=f"{number(moment.site_kw[site.name], 1, 'kW')} now"
-            + f", of a {number(site.capacity_kw, 0, 'kW')} connection" * (site.capacity_kw < 1e8),
+            note=_load_now(moment, site),
         )
         for site in grid.sites[offset : offset + SITES_A_PAGE]
     ]

@@ -8,9 +8,10 @@ from fleetvpp.console.drawing.community import clearing_cards, statements_card
 from fleetvpp.console.drawing.markup import Content, Html, card, figures, number, table, tag
 from fleetvpp.console.pages.frame import page
 from fleetvpp.console.pages.parts import day_axis, day_picker, heading, now_mark
+from fleetvpp.console.views.community import community_day
 from fleetvpp.console.views.moment import Moment
-from fleetvpp.console.views.power import MarketDay, RegulationDay, community_day, market_day
-from fleetvpp.console.wording import sentence
+from fleetvpp.console.views.power import MarketDay, RegulationDay, market_day
+from fleetvpp.console.wording import dated, sentence
 from fleetvpp.protocol.messages.market import Settlement
 
 SHOWN_DAYS = 31
@@ -93,7 +94,7 @@ def _energy_cards(moment: Moment, market: MarketDay) -> Content:
 def _settlement_card(market: MarketDay) -> Html:
     rows = [
         (
-            f"{each.day.day} {each.day:%b %Y}",
+            dated(each.day),
             *(number(kwh, 0) for kwh in (each.energy_kwh, each.imbalance_kwh, each.activated_kwh)),
             *(
                 number(x, 2)

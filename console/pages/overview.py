@@ -77,7 +77,7 @@ def _all_is_well(moment: Moment) -> Html:
     detail = (
         "No vehicle is set to miss its departure, no route is unserved, and no charger or agent is silent."
     )
-    if moment.phase in ("finished", "stopped"):
+    if moment.is_over:
         detail = "The run is over. The command fleetvpp report writes up its results."
     return tag("p.verdict.good", tag("b", "Nothing needs attention. "), detail)
 
@@ -131,7 +131,7 @@ def _routes(moment: Moment, depots: list[str], day: date) -> tuple[str, str, str
     out = sum(trip.start <= moment.now < trip.end for each in days for trip in each.trips)
     unserved = {(each.name, route_id) for each in days for route_id in each.unserved}
     driven = sum(end <= moment.now for end in ends.values())
-    remark = f"{out:,} on the road" + f", {len(unserved):,} unserved" * bool(unserved)
+    remark = f"{out:,} on the road" + (f", {len(unserved):,} unserved" if unserved else "")
     return "Routes driven today", f"{driven:,} of {len(unserved | set(ends)):,}", remark
 
 

@@ -8,6 +8,7 @@ from fleetvpp.console.drawing.axes import Axis, time_axis
 from fleetvpp.console.drawing.markup import Content, Html, tag
 from fleetvpp.console.plant.state import KEPT
 from fleetvpp.console.views.moment import Moment
+from fleetvpp.console.wording import dated
 from fleetvpp.protocol.quarters import DAY, quarter_start
 
 TONES = {
@@ -56,7 +57,7 @@ def day_picker(moment: Moment, path: str, day: date, **query: object) -> Html:
         link = url(path, **query, day=None if other == moment.today else other)
         return tag("a.button", arrow, href=link, aria_label=label) if first <= other <= last else None
 
-    shown = tag("span", f"{day:%a} {day.day} {day:%b %Y}")
+    shown = tag("span", f"{day:%a} {dated(day)}")
     return tag(
         "nav.days",
         step(day - DAY, "←", "The day before"),

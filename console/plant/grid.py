@@ -3,6 +3,7 @@
 from collections import defaultdict
 from datetime import datetime
 
+from fleetvpp.console.plant.memory import Heard, drop_before
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.devices import IntervalReading
@@ -14,7 +15,7 @@ from fleetvpp.protocol.scenario import EVPP, Scenario
 class Grid:
     def __init__(self, scenario: Scenario) -> None:
         self.capacity_kw = scenario.grid_limits_kw
-        self.restrictions: dict[str, tuple[Restriction, Header]] = {}
+        self.restrictions: dict[str, Heard[Restriction]] = {}
         # By grid point, then by quarter-hour
         self.metered_kwh: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         self.share_kw: dict[str, dict[int, float]] = defaultdict(dict)
@@ -22,13 +23,13 @@ class Grid:
         self.shared: dict[str, dict[str, Header]] = defaultdict(dict)
 
     def take_restrictions(self, header: Header, orders: Restrictions) -> None:
-        self.restrictions |= {cap.restriction_id: (cap, header) for cap in orders.imposed}
+        self.restrictions |= {cap.restriction_id: Heard(cap, header) for cap in orders.imposed}
         for restriction_id in orders.lifted:
             if known := self.restrictions.pop(restriction_id, None):
                 cap, imposed = known
                 if cap.start < header.timestamp:
                     ended = cap.model_copy(update={"end": min(cap.end, header.timestamp)})
-                    self.restrictions[restriction_id] = ended, imposed
+                    self.restrictions[restriction_id] = Heard(ended, imposed)
 
     def take_limits(self, header: Header, shares: GridLimits) -> None:
         for point, limits in shares.limits.items():
@@ -50,15 +51,13 @@ class Grid:
         capacity_kw = self.capacity_kw.get(point, float("inf"))
         return min(capacity_kw, self.share_kw[point].get(quarter, capacity_kw))
 
-    def tightest(self, quarter: int) -> tuple[Restriction, Header] | None:
+    def tightest(self, quarter: int) -> Heard[Restriction] | None:
         """A restriction applies to every quarter-hour that it touches."""
         in_force = (
-            x for x in self.restrictions.values() if quarter in quarters_touched(x[0].start, x[0].end)
+            x for x in self.restrictions.values() if quarter in quarters_touched(x.fact.start, x.fact.end)
         )
-        return min(in_force, key=lambda x: x[0].limit_kw, default=None)
+        return min(in_force, key=lambda x: x.fact.limit_kw, default=None)
 
     def forget(self, before: datetime) -> None:
-        self.restrictions = {key: x for key, x in self.restrictions.items() if x[0].end > before}
-        for by_quarter in (*self.metered_kwh.values(), *self.share_kw.values()):
-            for quarter in [quarter for quarter in by_quarter if quarter < quarter_of(before)]:
-                del by_quarter[quarter]
+        self.restrictions = {key: x for key, x in self.restrictions.items() if x.fact.end > before}
+        drop_before(quarter_of(before), *self.metered_kwh.values(), *self.share_kw.values())

@@ -1,11 +1,12 @@
 """What the aggregator bid, bought, was called for and ordered."""
 
 from collections import defaultdict
-from datetime import date
+from datetime import date, datetime
 from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
+from fleetvpp.console.plant.memory import Heard, drop_before
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest
 from fleetvpp.protocol.messages.market import (
@@ -29,12 +30,12 @@ class Market:
         self.schedules: dict[date, Header] = {}
         self.offers: dict[int, ReserveBidPoint] = {}  # by quarter-hour
         self.calls: dict[int, Header] = {}
-        self.dispatches: dict[str, tuple[DERGroupDispatches, Header]] = {}  # Each company's last.
+        self.dispatches: dict[str, Heard[DERGroupDispatches]] = {}  # Each company's last.
         self.settlements: dict[date, Settlement] = {}
         self.regulation: defaultdict[str, RegulationBook] = defaultdict(RegulationBook)  # by company
         # Each company's last
-        self.discharges: dict[str, tuple[DischargeRequest, Header]] = {}
-        self.signals: dict[str, tuple[RegulationSignal, Header]] = {}
+        self.discharges: dict[str, Heard[DischargeRequest]] = {}
+        self.signals: dict[str, Heard[RegulationSignal]] = {}
 
     def take(self, message: Message[Any]) -> None:
         header, payload = message.header, message.payload
@@ -51,12 +52,19 @@ class Market:
                 self.position.take_activation(payload)
                 self.calls[quarter_of(payload.time)] = header
             case DERGroupDispatches():
-                self.dispatches[header.destination] = payload, header
+                self.dispatches[header.destination] = Heard(payload, header)
             case Trades():
                 self.position.take_trades(payload)
             case DischargeRequest():
-                self.discharges[header.destination] = payload, header
+                self.discharges[header.destination] = Heard(payload, header)
             case RegulationSignal() if header.source == AGGREGATOR:
-                self.signals[header.destination] = payload, header
+                self.signals[header.destination] = Heard(payload, header)
             case Settlement():
                 self.settlements[payload.day] = payload
+
+    def forget(self, before: datetime) -> None:
+        """Settlements outlast the rest."""
+        self.position.forget(quarter_of(before))
+        books = (book.quarters for book in self.regulation.values())
+        drop_before(quarter_of(before), self.offers, self.calls, *books)
+        drop_before(before.date(), self.bids, self.schedules)

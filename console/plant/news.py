@@ -38,7 +38,7 @@ def news_of(message: Message[Any], scenario: Scenario) -> Iterator[str]:
             yield from (f"{restriction_id} is lifted" for restriction_id in payload.lifted)
         case GridLimits() if source in scenario.dvpp and (limits := payload.limits.get(destination)):
             lowest, highest = min(x.limit_kw for x in limits), max(x.limit_kw for x in limits)
-            band = f"between {lowest:.0f} and " * (round(lowest) != round(highest))
+            band = f"between {lowest:.0f} and " if round(lowest) != round(highest) else ""
             yield f"{source} limits {destination} to {band}{highest:.0f} kW"
         case DepotPlan():
             work = f"{len(payload.trips)} routes and {energy_of(payload.charges):.0f} kWh"

@@ -10,8 +10,9 @@ from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.plant.grid import Grid
 from fleetvpp.console.plant.market import Market
+from fleetvpp.console.plant.memory import Heard, drop_before
 from fleetvpp.console.plant.news import news_of
-from fleetvpp.protocol.envelope import Header, Message
+from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.actions import ClockPace
 from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow, ChargerStates, RefusedChargers
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot, Tariffs
@@ -21,7 +22,7 @@ from fleetvpp.protocol.messages.flexibility import FlexibleSessions
 from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan, Prioritisation, VehicleReports
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
-from fleetvpp.protocol.quarters import DAY, quarter_of
+from fleetvpp.protocol.quarters import DAY
 from fleetvpp.protocol.scenario import AGGREGATOR, RECORDER
 from fleetvpp.protocol.setup import Setup
 
@@ -42,10 +43,10 @@ class Plant:
         self.grid = Grid(self.scenario)
         self.market = Market()
         self.depots = {name: DepotDiary(depot) for name, depot in setup.depots.items()}
-        self.tariffs: dict[str, tuple[Tariffs, Header]] = {}  # by company
+        self.tariffs: dict[str, Heard[Tariffs]] = {}  # by company
         # The vehicle of each request for a public plug.
-        self.requested_for: dict[Key, tuple[str, Header]] = {}
-        self.slots: dict[Key, tuple[Slot | Refusal, Header]] = {}  # by requester and request
+        self.requested_for: dict[Key, Heard[str]] = {}
+        self.slots: dict[Key, Heard[Slot | Refusal]] = {}  # by requester and request
         self.refused_chargers: dict[str, tuple[datetime, str]] = {}
         self.unserved_rentals: dict[str, dict[str, str]] = {}  # by company, then by request
         self.clearings: dict[date, CommunityClearing] = {}
@@ -122,21 +123,23 @@ class Plant:
                 for report in payload.reports:
                     self.depots[destination].take_report(report)
             case Tariffs():
-                self.tariffs[destination] = payload, header
+                self.tariffs[destination] = Heard(payload, header)
             case ChargingRequests():
                 # A private EV's request is its retailer's, which may refuse it without asking a DVPP.
                 holder = destination if destination in self.scenario.rvpp else source
                 self.requested_for |= {
-                    (holder, r.request_id): (r.vehicle_id, header) for r in payload.requests
+                    (holder, r.request_id): Heard(r.vehicle_id, header) for r in payload.requests
                 }
                 for request_id in payload.withdrawn:
                     self.requested_for.pop((holder, request_id), None)
                     self.slots.pop((holder, request_id), None)
             case ChargingSlots():
                 holder = source if source in self.scenario.rvpp else destination
-                self.slots |= {(holder, slot.request.request_id): (slot, header) for slot in payload.slots}
                 self.slots |= {
-                    (holder, refusal.request_id): (refusal, header) for refusal in payload.refusals
+                    (holder, slot.request.request_id): Heard(slot, header) for slot in payload.slots
+                }
+                self.slots |= {
+                    (holder, refusal.request_id): Heard(refusal, header) for refusal in payload.refusals
                 }
 
     def _take_notes(self, message: Message[Any]) -> None:
@@ -164,21 +167,13 @@ class Plant:
                 self.pace = payload
 
     def _forget(self, now: datetime) -> None:
-        self._forgot_at, before, market = now, now - KEPT, self.market
+        self._forgot_at, before = now, now - KEPT
         self.grid.forget(before)
         self.charging.forget(before)
+        self.market.forget(before)
         for diary in self.depots.values():
             diary.forget(before)
-        market.position.forget(quarter_of(before))
-        books = (book.quarters for book in market.regulation.values())
-        _drop_before(quarter_of(before), market.offers, market.calls, *books)
-        _drop_before(before.date(), market.bids, market.schedules, self.clearings, self.statements)
-        _drop_before((now - KEPT_ACCOUNTS).date(), market.settlements)
-        self.requested_for = {key: x for key, x in self.requested_for.items() if x[1].timestamp > before}
-        self.slots = {key: x for key, x in self.slots.items() if x[1].timestamp > before}
-
-
-def _drop_before(first: int | date, *tables: dict[Any, Any]) -> None:
-    for by_time in tables:
-        for key in [key for key in by_time if key < first]:
-            del by_time[key]
+        drop_before(before.date(), self.clearings, self.statements)
+        drop_before((now - KEPT_ACCOUNTS).date(), self.market.settlements)
+        self.requested_for = {k: x for k, x in self.requested_for.items() if x.header.timestamp > before}
+        self.slots = {k: x for k, x in self.slots.items() if x.header.timestamp > before}

@@ -41,16 +41,15 @@ class AgentView(Model):
 def silent_since(moment: Moment, name: str) -> datetime | None:
     """It has left mail unread, or an agent below it says that it does not answer."""
     plant, live = moment.plant, moment.scenario.clock == "wall"
-    if moment.phase in ("finished", "stopped"):
+    if moment.is_over:
         return None
     if name == RECORDER:
         return plant.time if live and plant.time and moment.now > plant.time + RECORDING_WAIT else None
     agent = plant.agents.get(name, Agent())
     times = list(agent.missed_by.values())
-    if agent.unread_since and (plant.time or moment.now) > agent.unread_since and not live:
-        times.append(agent.unread_since)
-    if agent.unread_since and live and moment.now > agent.unread_since + MAIL_WAIT:
-        times.append(agent.unread_since)
+    if unread := agent.unread_since:
+        is_overdue = moment.now > unread + MAIL_WAIT if live else (plant.time or moment.now) > unread
+        times += [unread] if is_overdue else []
     return min(times, default=None)
 
 
@@ -72,14 +71,19 @@ def agents(moment: Moment) -> list[AgentView]:
         agent, since = moment.plant.agents.get(name, Agent()), silent_since(moment, name)
         last = moment.plant.time if name == RECORDER else agent.last_turn.time if agent.last_turn else None
         parent, algorithm = _place(moment.scenario, name)
-        is_over = moment.phase in ("finished", "stopped")
         views.append(
             AgentView(
                 name=name,
                 role=role,
                 parent=parent,
                 algorithm=algorithm,
-                health="ended" if is_over else "silent" if since else "working" if last else "starting",
+                health="ended"
+                if moment.is_over
+                else "silent"
+                if since
+                else "working"
+                if last
+                else "starting",
                 silent_since=moment.local(since) if since else None,
                 last_turn=moment.local(last) if last else None,
                 turns=agent.turns,

@@ -81,10 +81,9 @@ def _agents(moment: Moment) -> Iterator[Concern]:
     for name in moment.scenario.roles:
         agent = moment.plant.agents[name]
         if since := silent_since(moment, name):
-            others = f" {', '.join(agent.missed_by)} carried on under the last limits." * bool(
-                agent.missed_by
-            )
-            detail = f"It has not answered since {moment.clock(since)}.{others}"
+            detail = f"It has not answered since {moment.clock(since)}."
+            if agent.missed_by:
+                detail += f" {', '.join(agent.missed_by)} carried on under the last limits."
             yield Concern(
                 kind="silent_agent", urgent=True, owner=name, title=f"{name} is silent", detail=detail
             )
@@ -261,7 +260,7 @@ def _refusals(moment: Moment) -> Iterator[Concern]:
     plant = moment.plant
     for key, (answer, header) in plant.slots.items():
         if isinstance(answer, Refusal) and moment.now < header.timestamp + RECENT:
-            vehicle_id = plant.requested_for.get(key, (answer.request_id,))[0]
+            vehicle_id = asked.fact if (asked := plant.requested_for.get(key)) else answer.request_id
             title, detail = f"No public plug for {vehicle_id}", sentence(answer.reason)
             yield Concern(kind="refused_slot", urgent=False, subject=vehicle_id, title=title, detail=detail)
     for identity, (time, reason) in plant.refused_chargers.items():

@@ -64,8 +64,8 @@ def restriction_steps(moment: Moment, site: str, quarter: int) -> list[Step]:
     if known is None or share_kw is None:
         return []
     cap, header = known
-    span = f"from {moment.clock(cap.start)} to {moment.clock(cap.end)}"
-    steps = cite(moment, header, f"{cap.restriction_id} caps the whole plant at {cap.limit_kw:g} kW {span}.")
+    says = f"{cap.restriction_id} caps the whole plant at {cap.limit_kw:g} kW {moment.span(cap)}."
+    steps = cite(moment, header, says)
     for sender, shared in grid.shared[site].items():
         share = f"The share of {site} in that quarter-hour is {share_kw:,.1f} kW."
         steps += cite(moment, shared, share if sender == EVPP else f"It passes that limit on to {site}.")
@@ -78,15 +78,15 @@ def binding_limit(moment: Moment, site: str, more_kw: float) -> Finding | None:
     limit_kw, drawn_kw = grid.limit_kw(site, quarter), moment.site_kw[site]
     if drawn_kw + more_kw <= limit_kw + 1e-6:
         return None
-    use = (
-        f", and {drawn_kw:,.1f} kW of that is in use"
-        if drawn_kw
-        else f", and it would draw {more_kw:,.1f} kW"
-    )
-    use *= limit_kw > 0.05
+    if limit_kw <= 0.05:
+        use = ""
+    elif drawn_kw:
+        use = f", and {drawn_kw:,.1f} kW of that is in use"
+    else:
+        use = f", and it would draw {more_kw:,.1f} kW"
     known = grid.tightest(quarter)
     if known and limit_kw < grid.capacity_kw[site]:
-        cap = known[0]
+        cap = known.fact
         clause = (
             f"a grid restriction caps the plant at {cap.limit_kw:g} kW until {moment.clock(cap.end)}."
             f" That leaves {site} {limit_kw:,.1f} kW{use}"

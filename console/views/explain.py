@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from datetime import datetime
 from difflib import get_close_matches
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
@@ -16,7 +16,13 @@ from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.charging_slots import Slot
 
 Kind = Literal["charger", "vehicle", "session", "route"]
-Match = tuple[Kind, str, Finding, Flow | None]  # With its owner, and the charger that it is at.
+
+
+class Match(NamedTuple):
+    kind: Kind
+    owner: str
+    finding: Finding
+    flow: Flow | None = None  # At the charger where it is.
 
 
 class Explanation(Model):
@@ -33,16 +39,16 @@ class Explanation(Model):
 
 def explain(moment: Moment, subject: str, owner: str | None = None) -> list[Explanation]:
     """One for each owner that uses the id, which may be written OWNER/ID."""
-    matches = [match for match in _matches(moment, subject) if owner in (None, match[1])]
+    matches = [match for match in _matches(moment, subject) if owner in (None, match.owner)]
     if not matches and owner is None and "/" in subject:
         prefix, _, rest = subject.partition("/")
-        matches = [match for match in _matches(moment, rest) if match[1] == prefix]
+        matches = [match for match in _matches(moment, rest) if match.owner == prefix]
     if not matches:
         near = get_close_matches(subject, _known_ids(moment), n=3, cutoff=0.7)
         hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
         when = moment.clock(moment.now)
         raise NotFoundError(f"No charger, vehicle, session or route is known as {subject!r} at {when}.{hint}")
-    first_of_each = {match[1]: match for match in reversed(matches)}
+    first_of_each = {match.owner: match for match in reversed(matches)}
     return [
         Explanation(
             subject=subject,
@@ -63,17 +69,17 @@ def _matches(moment: Moment, subject: str) -> Iterator[Match]:
     plant = moment.plant
     for (owner, charger_id), flow in moment.flows.items():
         if subject == charger_id:
-            yield "charger", owner, _at_charger(moment, flow), flow
+            yield Match("charger", owner, _at_charger(moment, flow), flow)
     yield from _vehicles(moment, subject)
     for company, diary in plant.depots.items():
         if any(route.route_id == subject for route in diary.depot.routes):
-            yield "route", company, route_finding(moment, company, subject), None
+            yield Match("route", company, route_finding(moment, company, subject))
     for owner in (*moment.scenario.sbvpp, *moment.scenario.dvpp):
         if stay := plant.charging.stays.get((owner, subject)):
             flow = moment.flows[owner, stay.charger_id]
-            yield "session", owner, _at_charger(moment, flow), flow
+            yield Match("session", owner, _at_charger(moment, flow), flow)
         elif stay := plant.charging.past.get((owner, subject)):
-            yield "session", owner, past_finding(moment, stay), None
+            yield Match("session", owner, past_finding(moment, stay))
 
 
 def _vehicles(moment: Moment, vehicle_id: str) -> list[Match]:
@@ -91,14 +97,16 @@ def _vehicles(moment: Moment, vehicle_id: str) -> list[Match]:
     for company in companies:
         flow = next((f for f in flows if f.charger.owner == company or len(companies) == 1), None)
         finding = _at_charger(moment, flow) if flow else vehicle_finding(moment, company, vehicle_id)
-        matches.append(("vehicle", company, finding, flow))
+        matches.append(Match("vehicle", company, finding, flow))
     if matches or flows:
-        return matches or [("vehicle", flow.charger.owner, _at_charger(moment, flow), flow) for flow in flows]
+        return matches or [
+            Match("vehicle", flow.charger.owner, _at_charger(moment, flow), flow) for flow in flows
+        ]
     for key, (requested_for, asked) in reversed(plant.requested_for.items()):
         if requested_for == vehicle_id and key in plant.slots:
-            return [("vehicle", key[0], slot_finding(moment, *plant.slots[key], asked), None)]
+            return [Match("vehicle", key[0], slot_finding(moment, *plant.slots[key], asked))]
     stays = (stay for stay in reversed(plant.charging.past.values()) if stay.vehicle_id == vehicle_id)
-    return [("vehicle", last.owner, past_finding(moment, last), None)] if (last := next(stays, None)) else []
+    return [Match("vehicle", last.owner, past_finding(moment, last))] if (last := next(stays, None)) else []
 
 
 def _at_charger(moment: Moment, flow: Flow) -> Finding:
@@ -118,7 +126,8 @@ def _at_charger(moment: Moment, flow: Flow) -> Finding:
     slots = ((key, slot, header) for key, (slot, header) in plant.slots.items() if isinstance(slot, Slot))
     for key, slot, header in slots:
         if (slot.owner, slot.plug_id) == (owner, charger.charger_id) and slot.start <= moment.now < slot.end:
-            return slot_finding(moment, slot, header, plant.requested_for.get(key, (None, None))[1])
+            asked = plant.requested_for.get(key)
+            return slot_finding(moment, slot, header, asked.header if asked else None)
     if (diary := plant.depots.get(owner)) and not stay.hurried:
         planned = (
             c.vehicle_id

@@ -9,6 +9,7 @@ from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.console.plant.charging import Charger, Key
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.plant.state import Plant
+from fleetvpp.protocol.base import Period
 from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.quarters import HOUR, QUARTER_H, QUARTER_S, quarter_of, quarter_start, quarters_of_day
 
@@ -16,6 +17,7 @@ from fleetvpp.protocol.quarters import HOUR, QUARTER_H, QUARTER_S, quarter_of, q
 NOTICEABLE_KWH = 0.05
 
 Phase = Literal["starting", "running", "paused", "finished", "stopped"]
+OVER_PHASES = ("finished", "stopped")
 Status = Literal[
     "silent",
     "faulted",
@@ -70,6 +72,13 @@ class Moment:
         local = self.local(time)
         same_day = local.date() == self.local(self.now).date()
         return f"{local:%H:%M}" if same_day else f"{local:%H:%M} on {local.day} {local:%b}"
+
+    def span(self, period: Period) -> str:
+        return f"from {self.clock(period.start)} to {self.clock(period.end)}"
+
+    @property
+    def is_over(self) -> bool:
+        return self.phase in OVER_PHASES
 
     @property
     def today(self) -> date:

@@ -7,7 +7,6 @@ from pydantic import Field
 
 from fleetvpp.console.views.moment import Moment
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.messages.community import CommunityClearing, CommunitySettlement
 from fleetvpp.protocol.messages.market import Settlement
 from fleetvpp.protocol.quarters import QUARTER_H, quarter_of
 
@@ -69,13 +68,6 @@ class MarketDay(Day):
     settlements: list[Settlement] = Field(description="Of every settled day, the latest first.")
 
 
-class CommunityDay(Model):
-    day: date
-    clearing: CommunityClearing | None
-    settlement: CommunitySettlement | None
-    days: list[date] = Field(description="Those that have been cleared or settled.")
-
-
 def _values(by_quarter: Mapping[int, float], quarters: range) -> Values:
     return [round(by_quarter[q], 3) if q in by_quarter else None for q in quarters]
 
@@ -87,7 +79,7 @@ def grid_day(moment: Moment, day: date | None = None) -> GridDay:
     return GridDay(
         day=day or moment.today,
         times=moment.times(quarters),
-        restriction_kw=[known[0].limit_kw if (known := grid.tightest(q)) else None for q in quarters],
+        restriction_kw=[known.fact.limit_kw if (known := grid.tightest(q)) else None for q in quarters],
         sites=[
             SitePower(
                 name=point,
@@ -145,14 +137,4 @@ def _regulation(moment: Moment, company: str, quarters: range, ended: range) -> 
         available_kw=_values({q: entry.available_kw for q, entry in begun.items()}, quarters),
         signal_kw=_values({q: (x.down_kwh - x.up_kwh) / QUARTER_H for q, x in begun.items()}, quarters),
         so_far=book.account(ended, market.position.price_per_mwh, fee_per_mwh),
-    )
-
-
-def community_day(moment: Moment, day: date | None = None) -> CommunityDay:
-    plant, day = moment.plant, day or moment.today
-    return CommunityDay(
-        day=day,
-        clearing=plant.clearings.get(day),
-        settlement=plant.statements.get(day),
-        days=sorted({*plant.clearings, *plant.statements}),
     )

@@ -47,7 +47,7 @@ def status(moment: Moment) -> PlantStatus:
         obstacle=moment.obstacle,
         trouble=moment.trouble,
         power_kw=round(sum(moment.site_kw.values()), 3),
-        restriction_kw=cap[0].limit_kw if cap and cap[0].end > moment.now else None,
+        restriction_kw=cap.fact.limit_kw if cap and cap.fact.end > moment.now else None,
         chargers=Counter(flow.status for flow in moment.flows.values()),
         depots=list(plant.depots),
     )

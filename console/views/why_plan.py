@@ -1,7 +1,5 @@
 """Why a depot's vehicle, plug or route, or a car with a public slot, is where it is."""
 
-from datetime import datetime
-
 from fleetvpp.agents.minute_grid import MINUTE, MinuteGrid
 from fleetvpp.agents.tariffs import prices_by_minute
 from fleetvpp.console.views.causes import Cause, Finding, Step, binding_limit, cite, restriction_steps
@@ -15,22 +13,16 @@ from fleetvpp.protocol.messages.planning import Charge, Trip
 from fleetvpp.protocol.quarters import quarters_touched
 
 
-def _span(moment: Moment, start: datetime, end: datetime) -> str:
-    return f"from {moment.clock(start)} to {moment.clock(end)}"
-
-
 def closure_finding(moment: Moment, company: str, resource_id: str) -> Finding | None:
     if closure := moment.closed.get((company, resource_id)):
-        says = f"{resource_id} is out of service {_span(moment, closure.start, closure.end)}."
+        says = f"{resource_id} is out of service {moment.span(closure)}."
         steps = cite(moment, moment.plant.depots[company].changed.get(resource_id), says)
         return Finding("out_of_service", f"It is out of service until {moment.clock(closure.end)}.", steps)
     return None
 
 
 def _trip_step(moment: Moment, company: str, trip: Trip) -> list[Step]:
-    says = (
-        f"{trip.driver_id} drives {trip.vehicle_id} on {trip.route_id} {_span(moment, trip.start, trip.end)}."
-    )
+    says = f"{trip.driver_id} drives {trip.vehicle_id} on {trip.route_id} {moment.span(trip)}."
     return cite(moment, moment.plant.depots[company].planned, says)
 
 
@@ -50,8 +42,7 @@ def route_finding(moment: Moment, company: str, route_id: str) -> Finding:
     if not trips:
         return Finding("plan", "It is not in the depot's plan, which looks only so far ahead.", steps)
     answer = " ".join(
-        f"{t.driver_id} {'drove' if t.end <= moment.now else 'drives'} it in {t.vehicle_id}"
-        f" {_span(moment, t.start, t.end)}."
+        f"{t.driver_id} {'drove' if t.end <= moment.now else 'drives'} it in {t.vehicle_id} {moment.span(t)}."
         for t in trips
     )
     ahead = [step for trip in trips if trip.end > moment.now for step in _trip_step(moment, company, trip)]
@@ -69,7 +60,7 @@ def vehicle_finding(moment: Moment, company: str, vehicle_id: str) -> Finding:
     if trip and trip.start <= now:
         answer = f"It is out on {trip.route_id}, and is due back at {moment.clock(trip.end)}."
         if stop := trip.stop:
-            answer += f" It has {stop.plug_id} {_span(moment, stop.start, stop.end)}."
+            answer += f" It has {stop.plug_id} {moment.span(stop)}."
         is_charging = bool(stop and (flow := moment.flows.get((stop.owner, stop.plug_id))) and flow.power_kw)
         return Finding("on_route", answer, _trip_step(moment, company, trip), is_charging)
     leaves = f" It leaves on {trip.route_id} at {moment.clock(trip.start)}." if trip else ""
@@ -120,13 +111,13 @@ def _why_later(moment: Moment, company: str, charge: Charge) -> Finding:
         return limit
     if known := moment.plant.tariffs.get(company):
         by_minute = prices_by_minute(
-            known[0].periods, moment.zone, MinuteGrid(moment.now, charge.start + MINUTE)
+            known.fact.periods, moment.zone, MinuteGrid(moment.now, charge.start + MINUTE)
         )
         now, then = by_minute[0], by_minute[-1]
         if then < now and not diary.depot.prices:
             prices = f"{now:g} per kWh now, and {then:g} at {moment.clock(charge.start)}"
             return Finding(
-                "tariff", f"energy costs {prices}", cite(moment, known[1], f"Energy costs {prices}.")
+                "tariff", f"energy costs {prices}", cite(moment, known.header, f"Energy costs {prices}.")
             )
     if limit:
         return limit
@@ -145,11 +136,11 @@ def slot_finding(moment: Moment, answer: Slot | Refusal, header: Header, asked: 
         )
         return Finding("refused", f"It was refused a public plug: {answer.reason}.", steps)
     request, now = answer.request, moment.now
-    held = f"{answer.plug_id} {_span(moment, answer.start, answer.end)}"
+    held = f"{answer.plug_id} {moment.span(answer)}"
     steps = cite(
         moment,
         asked,
-        f"It asks for {request.energy_kwh:,.1f} kWh {_span(moment, request.start, request.end)}.",
+        f"It asks for {request.energy_kwh:,.1f} kWh {moment.span(request)}.",
     )
     steps += cite(moment, header, f"It gets {held}, for {answer.energy_kwh:,.1f} kWh.")
     if answer.end <= now:

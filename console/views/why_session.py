@@ -30,9 +30,9 @@ def lending_finding(moment: Moment, flow: Flow) -> Finding | None:
     book = market.regulation.get(charger.owner)
     if book and (entry := book.quarters.get(moment.quarter)) and charger.charger_id in entry.vehicles:
         steps = []
-        if (known := market.signals.get(charger.owner)) and known[0].start <= moment.now < known[0].end:
+        if (known := market.signals.get(charger.owner)) and known.fact.start <= moment.now < known.fact.end:
             steps = cite(
-                moment, known[1], f"The parked vehicles are to change by {known[0].power_kw:+,.1f} kW."
+                moment, known.header, f"The parked vehicles are to change by {known.fact.power_kw:+,.1f} kW."
             )
         answer = (
             f"It is parked for regulation, of which {charger.owner} has sold"
@@ -40,7 +40,7 @@ def lending_finding(moment: Moment, flow: Flow) -> Finding | None:
         )
         return Finding("regulation", answer, steps, power_kw > 0)
     if power_kw < 0 and (asked := market.discharges.get(charger.owner)):
-        steps = cite(moment, asked[1], f"{charger.owner} is to discharge {asked[0].power_kw:,.1f} kW.")
+        steps = cite(moment, asked.header, f"{charger.owner} is to discharge {asked.fact.power_kw:,.1f} kW.")
         return Finding(
             "sale", f"It is {doing}, because the aggregator has sold energy for this quarter-hour.", steps
         )
