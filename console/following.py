@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fleetvpp.agents.recorder.recording import RECORDING_FILE, Entry, Tail
+from fleetvpp.agents.recorder.recording import RECORDING_FILE, Entry, Recording, Tail
 from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.console.link import OVER, Link
 from fleetvpp.console.plant.state import Plant
@@ -35,6 +35,7 @@ class Follower:
         self._patient_until = time.monotonic() + CATCH_UP_S
         self._latest: tuple[object, Moment] | None = None
         self._trouble: str | None = None
+        self._inode: int | None = None  # Of the newest segment.
 
     def follow(self, closing: threading.Event) -> None:
         def take(entry: Entry) -> None:
@@ -49,6 +50,11 @@ class Follower:
         tail = Tail(self._path, [take])
         while not closing.is_set():
             try:
+                if setup := self._changed_setup():
+                    self._caught_up.clear()
+                    with self._lock:
+                        self._plant, self._latest = Plant(setup), None
+                    tail = Tail(self._path, [take])
                 tail.read_on()
                 self._trouble = None
             except _ClosingError:
@@ -57,6 +63,14 @@ class Follower:
                 self._trouble = f"The recording cannot be read past this point: {error}"
             self._caught_up.set()
             closing.wait(READ_EVERY_S)
+
+    def _changed_setup(self) -> Setup | None:
+        """A live plant that restarts with another scenario begins a segment, whose header has it."""
+        if not self._path.exists() or (inode := self._path.stat().st_ino) == self._inode:
+            return None
+        setup, self._inode = Recording(self._path).setup, inode
+        known = self._plant.setup
+        return None if (setup.scenario, setup.depots) == (known.scenario, known.depots) else setup
 
     @contextmanager
     def moment(self) -> Iterator[Moment]:

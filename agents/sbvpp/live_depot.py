@@ -11,6 +11,7 @@ from typing import Any
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.sbvpp.depot_site import DepotSite, DepotSiteState
 from fleetvpp.agents.sbvpp.live_site import LiveSite, LiveSiteState
+from fleetvpp.agents.sbvpp.planned_need import planned_need, vehicle_expected_at
 from fleetvpp.agents.sbvpp.stay import Need, Stay
 from fleetvpp.optimizers.site_sharing import Limit
 from fleetvpp.protocol.depot import Depot
@@ -18,12 +19,9 @@ from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.devices import EndDeviceControls, energy_of
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches
 from fleetvpp.protocol.messages.grid import DERGroupForecasts
-from fleetvpp.protocol.messages.planning import DepotPlan
-from fleetvpp.protocol.quarters import HOUR, QUARTER
+from fleetvpp.protocol.messages.planning import Charge, DepotPlan
+from fleetvpp.protocol.quarters import QUARTER
 from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
-
-# Without a card that names it, a van is the one that the plan has at its plug within this time.
-MATCH_WITHIN = 12 * HOUR
 
 
 class LiveDepotState(DepotSiteState):
@@ -84,36 +82,27 @@ class LiveDepot(DepotSite):
         ]
 
     def _need_by_plan(self, stay: Stay) -> Need | None:
-        log = self.state.log
-        charges = [*log.charges, *self.state.guests.charges()]
-        if stay.planned_vehicle_id is None or stay.vehicle_id:
-            away = {t.vehicle_id for t in log.trips if t.start <= stay.arrival < t.end - QUARTER}
-            here = (
-                charge
-                for charge in sorted(charges, key=lambda charge: charge.start)
-                if charge.plug_id == stay.charger_id
-                and stay.arrival < charge.end
-                and charge.start < stay.arrival + MATCH_WITHIN
-                and charge.vehicle_id not in away
-            )
-            stay.planned_vehicle_id = stay.vehicle_id or next((charge.vehicle_id for charge in here), None)
-        charges = [charge for charge in charges if charge.vehicle_id == stay.planned_vehicle_id]
+        trips, charges = self.state.log.trips, [*self.state.log.charges, *self.state.guests.charges()]
+        stay.planned_vehicle_id = (
+            stay.vehicle_id
+            or stay.planned_vehicle_id
+            or vehicle_expected_at(stay.charger_id, stay.arrival, trips, charges)
+        )
         if stay.planned_vehicle_id not in self._vehicles:
-            charges = [charge for charge in charges if charge.end > stay.arrival]
-            if not charges:
-                return stay.need if stay.need and stay.need.source == "plan" else None
-            return Need(
-                source="plan",
-                departure=max(c.end for c in charges),
-                energy_kwh=energy_of(charges),
-                is_exact=True,
-            )
-        trips = [trip for trip in log.trips if trip.vehicle_id == stay.planned_vehicle_id]
-        departure = min((trip.start for trip in trips if trip.start > stay.arrival), default=None)
-        if departure is None:
+            return _need_of_guest(stay, charges)
+        if (planned := planned_need(stay.planned_vehicle_id, stay.arrival, trips, charges)) is None:
             return None
-        # Also what the plan took to be charged before the van came, since it was not.
-        left = max((trip.start for trip in trips if trip.start <= stay.arrival), default=None)
-        charges = [c for c in charges if c.start < departure and (left is None or c.start > left)]
-        first = min((charge.start for charge in charges), default=None)
-        return Need(source="plan", departure=departure, energy_kwh=energy_of(charges), preferred_start=first)
+        return Need(
+            source="plan",
+            departure=planned.trip.start,
+            energy_kwh=energy_of(planned.charges),
+            preferred_start=min((charge.start for charge in planned.charges), default=None),
+        )
+
+
+def _need_of_guest(stay: Stay, charges: list[Charge]) -> Need | None:
+    """Its slot's. It keeps that need once the slot has left the plan."""
+    own = [c for c in charges if c.vehicle_id == stay.planned_vehicle_id and c.end > stay.arrival]
+    if not own:
+        return stay.need if stay.need and stay.need.source == "plan" else None
+    return Need(source="plan", departure=max(c.end for c in own), energy_kwh=energy_of(own), is_exact=True)

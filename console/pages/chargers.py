@@ -4,6 +4,7 @@ from fleetvpp.console.drawing.markup import Content, Html, card, number, table, 
 from fleetvpp.console.pages import parts
 from fleetvpp.console.pages.frame import page
 from fleetvpp.console.views.chargers import PAGE, ChargerView, SessionView, chargers, past_sessions
+from fleetvpp.console.views.depots import movable_routes
 from fleetvpp.console.views.explain import Explanation, explain
 from fleetvpp.console.views.moment import NOTICEABLE_KWH, Moment, NotFoundError, Status
 from fleetvpp.console.wording import counted
@@ -147,14 +148,21 @@ def _explanation(moment: Moment, explanation: Explanation) -> Content:
     )
     if not (charger and charger.session and charger.takes_orders) or moment.obstacle:
         return answer
-    change = parts.action(
-        moment,
-        "departure",
-        "Change the departure",
-        parts.time_field(moment, "Leaves at", "departure", charger.session.departure or moment.now),
-        parts.field("Energy, kWh (optional)", "energy_kwh", "number", min=0, step="any"),
-        owner=charger.owner,
-        charger_id=charger.charger_id,
-    )
+    change = _departure_form(moment, charger.session)
     note = "Charging now ends any waiting or discharging. Limits still hold."
     return answer, card(f"Act on {charger.charger_id}", change, note=note, aside=_charge_now(moment, charger))
+
+
+def _departure_form(moment: Moment, session: SessionView) -> Html | None:
+    """A van that follows its depot's plan leaves when its route does."""
+    leaves = parts.time_field(moment, "Leaves at", "departure", session.departure or moment.now)
+    owner, route_id = session.owner, session.route_id
+    if route_id is None:
+        energy = parts.field("Energy, kWh (optional)", "energy_kwh", "number", min=0, step="any")
+        label = "Change the departure"
+        return parts.action(
+            moment, "departure", label, leaves, energy, owner=owner, charger_id=session.charger_id
+        )
+    if route_id not in movable_routes(moment, owner):
+        return tag("p.empty", f"By the plan {route_id} has begun, so its departure cannot be changed.")
+    return parts.action(moment, "departure", f"Move {route_id}", leaves, owner=owner, route_id=route_id)

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from fleetvpp.agents.sbvpp.planned_need import planned_need, vehicle_expected_at
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.chargers import Booking, ChargerState
 from fleetvpp.protocol.messages.devices import (
@@ -15,10 +16,12 @@ from fleetvpp.protocol.messages.devices import (
     clip,
     energy_of,
 )
+from fleetvpp.protocol.messages.planning import Charge, Trip
 from fleetvpp.protocol.quarters import HOUR
 from fleetvpp.protocol.setup import Setup
 
 MOST_PAST_STAYS = 20_000
+FULL_PERCENT = 99
 
 Key = tuple[str, str]  # An owner, and one of its own ids.
 
@@ -32,7 +35,7 @@ class Stay:
     arrival: datetime
     plugged: Header
     metered_until: datetime
-    need: Session | None = None  # As its owner understands it. Depots and public plugs have none.
+    need: Session | None = None  # As its owner understands it. Simulated depots and public plugs have none.
     is_guess: bool = False
     metered_kwh: float = 0.0
     left_at: datetime | None = None
@@ -40,6 +43,9 @@ class Stay:
     booked: Header | None = None
     booking: Booking | None = None
     max_power_kw: float | None = None  # The charger's, where the driver states no need.
+    planned_vehicle_id: str | None = None  # At a depot's real plug: the van that it is taken to be.
+    trip: Trip | None = None  # That van's next, which then sets its need.
+    said_full: bool = False  # It then lacks nothing, whatever it was thought to need.
 
     @property
     def reachable_kwh(self) -> float:
@@ -52,17 +58,38 @@ class Stay:
         if booking.energy_kwh is None and self.booking:
             booking = booking.model_copy(update={"energy_kwh": self.booking.energy_kwh})
         self.booked, self.booking = header, booking
-        if self.need is None and booking.energy_kwh is not None and self.max_power_kw:
-            self.need = Session(
-                session_id=self.session_id,
-                charger_id=self.charger_id,
-                arrival=self.arrival,
-                departure=self.arrival + HOUR,
-                energy_kwh=booking.energy_kwh,
-                max_power_kw=self.max_power_kw,
-            )
+        if self.trip:  # The plan outranks a booking.
+            return
+        if self.need is None and booking.energy_kwh is not None:
+            self.need = self._need_of(booking.energy_kwh, booking.departure)
         if self.need:
             self.understand(self.need, self.is_guess)
+
+    def follow_plan(self, trips: list[Trip], charges: list[Charge]) -> None:
+        """A depot tells nobody what its real plugs' sessions need, so this works it out as the depot does."""
+        self.planned_vehicle_id = (
+            self.vehicle_id
+            or self.planned_vehicle_id
+            or vehicle_expected_at(self.charger_id, self.arrival, trips, charges)
+        )
+        if planned := planned_need(self.planned_vehicle_id, self.arrival, trips, charges):
+            self.trip, self.need = planned.trip, self._need_of(energy_of(planned.charges), planned.trip.start)
+        elif self.trip:
+            self.trip = self.need = None
+            if self.booked and self.booking:
+                self.book(self.booked, self.booking)
+
+    def _need_of(self, energy_kwh: float, departure: datetime) -> Session | None:
+        if not self.max_power_kw or departure <= self.arrival:
+            return None
+        return Session(
+            session_id=self.session_id,
+            charger_id=self.charger_id,
+            arrival=self.arrival,
+            departure=departure,
+            energy_kwh=energy_kwh,
+            max_power_kw=self.max_power_kw,
+        )
 
     def understand(self, need: Session, is_guess: bool) -> None:
         """What was booked holds over what is stated or guessed."""
@@ -161,6 +188,12 @@ class Charging:
             return
         charger.profile = clip(charger.profile, now - HOUR, now) + clip(control.profile, since=now)
         charger.control = header
+
+    def take_state(self, header: Header, owner: str, state: ChargerState) -> None:
+        charger = self.charger(owner, state.charger_id)
+        charger.state, charger.stated = state, header
+        if (stay := self.stays.get((owner, state.session_id or ""))) and state.soc_percent is not None:
+            stay.said_full = state.soc_percent >= FULL_PERCENT
 
     def take_need(self, owner: str, need: Session, is_guess: bool) -> None:
         """What is known holds, since an owner also sends made-up departures to steer the aggregator."""

@@ -1,6 +1,7 @@
 """Takes a recording's entries one by one, and keeps the last two weeks."""
 
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from datetime import date, datetime
 from typing import Any
 
@@ -76,6 +77,7 @@ class Plant:
             case EndDeviceEvents():
                 for event in payload.events:
                     charging.take_event(header, event)
+                self._follow_plan(header.destination, (event.session_id for event in payload.events))
             # What a company passes on to the aggregator has been counted already.
             case MeterReadings() if header.destination != AGGREGATOR:
                 for reading in payload.readings:
@@ -102,8 +104,7 @@ class Plant:
                         charger.stay.hurried = header
             case ChargerStates() if payload.site in self.grid.capacity_kw:
                 for state in payload.chargers:
-                    charger = charging.charger(self.scenario.owner_of(payload.site), state.charger_id)
-                    charger.state, charger.stated = state, header
+                    charging.take_state(header, self.scenario.owner_of(payload.site), state)
 
     def _take_plans(self, message: Message[Any]) -> None:
         header, payload = message.header, message.payload
@@ -115,6 +116,7 @@ class Plant:
                 self.grid.take_limits(header, payload)
             case DepotPlan() if source in self.depots:
                 self.depots[source].take_plan(header, payload)
+                self._follow_plan(source, (key for owner, key in self.charging.stays if owner == source))
             case DepotPlan():
                 self.unserved_rentals[source] = payload.unserved
             case DepotChanges() if destination in self.depots:
@@ -141,6 +143,13 @@ class Plant:
                 self.slots |= {
                     (holder, refusal.request_id): Heard(refusal, header) for refusal in payload.refusals
                 }
+
+    def _follow_plan(self, company: str, session_ids: Iterable[str]) -> None:
+        if diary := self.depots.get(company):
+            for session_id in session_ids:
+                stay = self.charging.stays.get((company, session_id))
+                if stay and stay.max_power_kw:  # Only a gateway states it.
+                    stay.follow_plan(diary.trips, diary.charges)
 
     def _take_notes(self, message: Message[Any]) -> None:
         source, time, payload = message.header.source, message.header.timestamp, message.payload

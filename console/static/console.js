@@ -85,6 +85,7 @@ async function keepUpToDate() {
   try {
     if (!document.hidden) {
       const response = await request(location.href);
+      byId("locked").hidden = response.status !== 401;
       if (response.status === 401) return;
       const next = new DOMParser().parseFromString(await response.text(), "text/html");
       // Nothing moves under a finger or a button that is down.
@@ -134,6 +135,11 @@ addEventListener("change", ({ target }) => {
   if ("submits" in target.dataset) target.form.requestSubmit();
 });
 addEventListener("hashchange", () => token.load());
+
+byId("unlock").addEventListener("click", () => {
+  byId("locked").hidden = true;
+  keepUpToDate();
+});
 
 token.load();
 keepUpToDate();

@@ -125,14 +125,18 @@ def _departures(moment: Moment) -> Iterator[Concern]:
             and fleets[stay.owner].carsharing_vehicles
         ):
             continue
+        who = stay.vehicle_id or stay.planned_vehicle_id or f"The car at {stay.charger_id}"
+        route = f" on {stay.trip.route_id}" if stay.trip else ""
+        wanted = f"the {need.energy_kwh:,.1f} kWh planned" if stay.trip else f"{need.energy_kwh:,.1f} kWh"
+        why = ", as its stay is too short even at full power" if is_hopeless else ""
         yield Concern(
             kind="will_miss_departure",
             urgent=True,
             owner=stay.owner,
             subject=stay.charger_id,
-            title=f"{stay.vehicle_id or f'The car at {stay.charger_id}'} will not be ready",
-            detail=f"It leaves at {moment.clock(need.departure)}, at least {flow.short_kwh:,.1f} kWh short of"
-            f" {need.energy_kwh:,.1f} kWh{', as its stay is too short even at full power' * is_hopeless}.",
+            title=f"{who} will not be ready",
+            detail=f"It leaves{route} at {moment.clock(need.departure)}, at least {flow.short_kwh:,.1f} kWh"
+            f" short of {wanted}{why}.",
         )
 
 
@@ -275,7 +279,7 @@ def _left_short(moment: Moment) -> Iterator[Concern]:
         if stay.left_at is None or moment.now > stay.left_at + RECENT:
             break
         lack_kwh = stay.reachable_kwh - stay.metered_kwh
-        if stay.need and not stay.is_guess and lack_kwh > NOTICEABLE_KWH:
+        if stay.need and not (stay.is_guess or stay.said_full) and lack_kwh > NOTICEABLE_KWH:
             lacks[stay.owner].append((lack_kwh, stay.session_id))
     for owner, short in lacks.items():
         yield Concern(

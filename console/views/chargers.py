@@ -24,6 +24,9 @@ class SessionView(Model):
     wanted_kwh: float | None
     delivered_kwh: float = Field(description="As metered, and as ordered since the last reading.")
     is_guess: bool = Field(description="The departure and the energy wanted are guessed from history.")
+    route_id: str | None = Field(
+        default=None, description="At a depot's real plug: the route that sets its departure and energy."
+    )
 
 
 class ChargerView(Model):
@@ -74,6 +77,7 @@ def _session(moment: Moment, stay: Stay, delivered_kwh: float) -> SessionView:
         wanted_kwh=round(stay.need.energy_kwh, 3) if stay.need else None,
         delivered_kwh=round(delivered_kwh, 3),
         is_guess=stay.is_guess,
+        route_id=stay.trip.route_id if stay.trip else None,
     )
 
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from fleetvpp.console.views.causes import Cause, Finding, Step
 from fleetvpp.console.views.chargers import ChargerView, charger_view
-from fleetvpp.console.views.moment import Flow, Moment, NotFoundError
+from fleetvpp.console.views.moment import NOTICEABLE_KWH, Flow, Moment, NotFoundError
 from fleetvpp.console.views.why_plan import closure_finding, route_finding, slot_finding, vehicle_finding
 from fleetvpp.console.views.why_session import device_finding, lending_finding, past_finding, session_finding
 from fleetvpp.protocol.base import Model
@@ -110,6 +110,14 @@ def _vehicles(moment: Moment, vehicle_id: str) -> list[Match]:
 
 
 def _at_charger(moment: Moment, flow: Flow) -> Finding:
+    finding, stay = _charging_or_not(moment, flow), flow.charger.stay
+    if stay and stay.trip and flow.short_kwh > NOTICEABLE_KWH:
+        lack = f"For {stay.trip.route_id} it will be at least {flow.short_kwh:,.1f} kWh short of the plan."
+        return finding._replace(answer=f"{finding.answer} {lack}")
+    return finding
+
+
+def _charging_or_not(moment: Moment, flow: Flow) -> Finding:
     charger, stay, plant = flow.charger, flow.charger.stay, moment.plant
     owner = charger.owner
     if found := device_finding(moment, flow) or lending_finding(moment, flow):
@@ -134,7 +142,7 @@ def _at_charger(moment: Moment, flow: Flow) -> Finding:
             for c in diary.charges
             if c.plug_id == charger.charger_id and c.start <= moment.now < c.end
         )
-        vehicle_id = stay.vehicle_id or next(planned, None)
+        vehicle_id = stay.vehicle_id or stay.planned_vehicle_id or next(planned, None)
         if vehicle_id and any(vehicle.vehicle_id == vehicle_id for vehicle in diary.depot.vehicles):
             found = vehicle_finding(moment, owner, vehicle_id)
             if charger.state is None or _is_as_planned(flow, found):

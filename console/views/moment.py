@@ -152,6 +152,8 @@ class Moment:
         if need is None or stay.is_guess or power_kw < 0:
             return Flow(charger, status, power_kw, delivered_kwh)
         left_kwh = need.energy_kwh - delivered_kwh
+        if stay.said_full and not power_kw:
+            return Flow(charger, fault or "full", 0.0, delivered_kwh)
         if left_kwh < 1e-3 and not (state and power_kw):
             return Flow(charger, fault or "full", 0.0, max(need.energy_kwh, stay.metered_kwh))
         short_kwh = max(0.0, left_kwh - self._most_kwh(charger.site, need.max_power_kw, need.departure))

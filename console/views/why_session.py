@@ -88,8 +88,10 @@ def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
         steps += restriction_steps(moment, stay.owner, moment.quarter)
         steps += cite(moment, charger.control, f"{charger.charger_id} gets its part of the community's plan.")
         return Finding("plan", f"It is {doing}, as the community planned.{then}", steps, flow.power_kw > 0)
-    if need is None:
-        return _without_need(moment, flow, stay, steps)
+    if need is None or stay.trip:
+        return _without_market(moment, flow, stay, steps)
+    if flow.status == "full" and stay.said_full:
+        return Finding("full", "It says that its battery is full.", steps)
     if flow.status == "full":
         return Finding("full", f"It has the {need.energy_kwh:,.1f} kWh that it asked for.", steps)
     reason = _timing(moment, flow, stay, need)
@@ -108,7 +110,7 @@ def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
     return Finding(reason.cause, answer, steps + reason.steps, flow.power_kw > 0)
 
 
-def _without_need(moment: Moment, flow: Flow, stay: Stay, steps: list[Step]) -> Finding:
+def _without_market(moment: Moment, flow: Flow, stay: Stay, steps: list[Step]) -> Finding:
     charger = flow.charger
     steps += cite(moment, stay.hurried, "Charge now.")
     if flow.power_kw and stay.hurried:

@@ -126,6 +126,8 @@ def test_behind_a_proxy_the_page_asks_for_the_token_before_it_shows_anything(
     with visit(browser, marked_console) as page:
         page.set_extra_http_headers({"X-Forwarded-For": "192.0.2.1"})
         page.goto(marked_console)
+        page.get_by_role("dialog").get_by_role("button", name="Cancel").click()
+        page.get_by_role("button", name="Enter the token").click()
         page.get_by_role("dialog").get_by_label("Token").fill("not-the-token")
         page.keyboard.press("Enter")
         expect(page.get_by_text("That token was not accepted.")).to_be_visible()

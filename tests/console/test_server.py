@@ -9,9 +9,10 @@ import pytest
 from jsonschema import validate
 
 from fleetvpp.agents.recorder.recording import Recording
+from fleetvpp.agents.recorder.segments import SegmentFiles, Step
 from fleetvpp.console.access import Access
 from fleetvpp.console.service import Console
-from support import fleetvpp
+from support import fleetvpp, wait_until
 
 
 @contextmanager
@@ -105,6 +106,19 @@ def test_a_damaged_recording_is_shown_as_far_as_it_goes_and_says_so(small_run, t
     with console_on(tmp_path) as http:
         assert "events.jsonl, line 101" in http.get("/api/v1/status").json()["trouble"]
         assert "cannot be read past this point" in http.get("/").text
+
+
+def test_a_plant_that_restarts_with_another_scenario_is_shown_with_it(small_run, tmp_path):
+    shutil.copy(small_run / "events.jsonl", tmp_path)
+    header = Recording(tmp_path / "events.jsonl").header
+    header.setup.scenario = header.setup.scenario.model_copy(update={"name": "renamed"})
+    with console_on(tmp_path) as http:
+        before = http.get("/api/v1/status").json()
+        files = SegmentFiles(tmp_path / "events.jsonl", live=True, keep=None)
+        files.make(Step(kind="write", segment=2, text=f'{{"segment":2,{header.model_dump_json()[1:]}\n'))
+        files.make(Step(kind="publish", segment=2))
+        wait_until(lambda: http.get("/api/v1/status").json() == before | {"name": "renamed"}, 30)
+    assert before["name"] == "small"
 
 
 def test_the_command_names_what_is_wrong(http, small_run, tmp_path, monkeypatch):

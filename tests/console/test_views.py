@@ -388,3 +388,52 @@ def test_a_real_van_that_misses_its_charge_is_flagged_until_it_plugs_in(story):
     story.tell(at(10), "gate", "vans", EndDeviceEvents(events=[plugged]))
     story.turn(at(10), "vans")
     assert concerns(story.at(at(10))) == []
+
+
+@pytest.fixture
+def late_van(story):
+    """It has no card, and comes an hour into a charge that fills the time before its route."""
+    charge = Charge(vehicle_id="van-1", plug_id="wall", start=at(9), end=at(12), power_kw=10)
+    trip = Trip(route_id="noon", vehicle_id="van-1", driver_id="d", start=at(12), end=at(13), energy_kwh=30)
+    story.tell(at(7), "vans", "operator", DepotPlan(trips=[trip], charges=[charge], unserved={}))
+    plugged = EndDeviceEvent(kind="plugged", time=at(10), max_power_kw=11, charger_id="wall", session_id="s")
+    story.tell(at(10), "gate", "vans", EndDeviceEvents(events=[plugged]))
+    state = ChargerState(charger_id="wall", condition="charging", reason="it charges", limit_kw=11)
+    story.tell(at(10), "gate", None, ChargerStates(site="vans", headroom_kw=20, chargers=[state]))
+    story.turn(at(10), "operator", "vans")
+    return story
+
+
+def test_a_real_van_that_is_plugged_in_and_will_be_short_is_flagged_until_its_route_moves(late_van):
+    (concern,) = attention(late_van.at(at(10))).concerns
+    assert concern.title == "van-1 will not be ready"
+    assert concern.detail.startswith("It leaves on noon at 12:00, at least 8.0 kWh short of the 30.0 kWh")
+    (found,) = explain(late_van.at(at(10)), "wall")
+    assert found.cause == "plan" and found.answer.endswith("at least 8.0 kWh short of the plan.")
+
+    diary = late_van.plant.depots["vans"]
+    later = diary.trips[0].model_copy(update={"start": at(13), "end": at(14)})
+    rest = diary.charges[0].model_copy(update={"start": at(10)})
+    late_van.tell(at(10), "vans", "operator", DepotPlan(trips=[later], charges=[rest], unserved={}))
+    assert concerns(late_van.at(at(10))) == []
+    (shown,) = chargers(late_van.at(at(10)), "wall").chargers
+    assert (shown.session.wanted_kwh, shown.session.departure) == (30, at(13))
+
+
+@pytest.mark.parametrize(("soc_percent", "kinds"), [(100, []), (60, ["will_miss_departure", "left_short"])])
+def test_a_real_van_that_draws_nothing_is_flagged_unless_it_says_it_is_full(late_van, soc_percent, kinds):
+    ids = {"charger_id": "wall", "session_id": "s"}
+    state = ChargerState(condition="not_drawing", reason="so", limit_kw=11, soc_percent=soc_percent, **ids)
+    late_van.tell(at(10), "gate", None, ChargerStates(site="vans", headroom_kw=20, chargers=[state]))
+    flagged = concerns(late_van.at(at(10)))
+    left = EndDeviceEvent(kind="unplugged", time=at(12), **ids)
+    late_van.tell(at(12), "gate", "vans", EndDeviceEvents(events=[left]))
+    assert [kind for kind, _ in flagged + concerns(late_van.at(at(12)))] == kinds
+
+
+def test_a_planned_vans_form_moves_its_route_until_the_plan_lets_it_go(late_van):
+    html = why_page(late_van.at(at(10)), "wall", None)
+    assert 'name="route_id" value="noon"' in html and "energy_kwh" not in html
+    late_van.tell(at(10), "vans", "operator", DepotPlan(trips=[], charges=[], unserved={}))
+    assert "energy_kwh" in why_page(late_van.at(at(10)), "wall", None)
+    assert chargers(late_van.at(at(10)), "wall").chargers[0].session.wanted_kwh is None
