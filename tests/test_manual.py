@@ -1,15 +1,20 @@
 """The manual's links lead somewhere, and its commands and examples run."""
 
+import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
+from consoles import Api
+from typer.main import get_command
 
-from support import ROOT, blocks, fleetvpp
+from fleetvpp.cli.main import app
+from support import ROOT, blocks, endpoints, fleetvpp, mosquitto, running, tool, wait_until
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -44,25 +49,105 @@ def test_every_package_goes_into_the_wheel():
     )
 
 
+def commands(page):
+    """The words of each `fleetvpp` command in its examples, and of each `cd` by itself."""
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
+    own = [line for line in lines if re.fullmatch(r"fleetvpp .*|cd \S+", line)]
+    return [shlex.split(line, comments=True) for line in own]
+
+
+# These wait for a plant, or until they are stopped. The last test below and those of the gateways, of
+# deployment and of live recordings run their like.
+SERVING_PAGES = ("chargers.md", "mqtt-chargers.md", "recordings.md")
+SERVING = re.compile(r"fleetvpp (console|agent|status http)")
+# Those that go on from the README's folders
+AFTER_THE_README = ("console.md", "deployment.md", "operations.md")
+BY_THEMSELVES = [
+    page.name for page in PAGES[1:] if commands(page) and page.name not in (*SERVING_PAGES, *AFTER_THE_README)
+]
+
+
+def test_every_command_in_an_example_is_well_formed():
+    written = [words[1:] for page in PAGES for words in commands(page) if words[0] == "fleetvpp"]
+    assert len(written) > 25
+    for name, *arguments in written:
+        get_command(app).commands[name].make_context(name, arguments)
+
+
+def flags(text):
+    return set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text))
+
+
+def test_the_manual_names_every_option_and_no_other():
+    options = {
+        option
+        for command in get_command(app).commands.values()
+        if not command.hidden
+        for parameter in command.params
+        for option in parameter.opts
+        if option.startswith("--") and not parameter.hidden
+    }
+    text = "".join(page.read_text() for page in PAGES)
+    assert options - flags(text) == set()
+    of_benchmarks = flags("".join(path.read_text() for path in (ROOT / "benchmarks").glob("*.py")))
+    assert flags(re.sub(r".*docker.*", "", text)) - options - of_benchmarks == {"--help"}
+
+
 @pytest.fixture
 def clone(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
 
 
+def follow(page):
+    for words in commands(page):
+        if words[0] == "cd":
+            os.chdir(words[1])
+        elif not SERVING.match(" ".join(words)):
+            # Other tests run these as separate processes.
+            hosting = ["--in-process"] if words[1] in ("up", "replay") else []
+            assert fleetvpp(*words[1:], *hosting).stdout
+
+
 @pytest.mark.slow
-def test_the_readmes_commands_run_one_after_another(clone):
-    commands = [
-        line
-        for block in blocks("../README.md", "sh")
-        for line in block.splitlines()
-        if line.startswith("fleetvpp ")
-    ]
-    assert len(commands) >= 8
-    for command in commands:
-        _, name, *arguments = shlex.split(command, comments=True)
-        # Other tests run these as separate processes.
-        assert fleetvpp(name, *arguments, *["--in-process"] * (name in ("up", "replay"))).stdout
+def test_the_readmes_commands_run_one_after_another_and_so_do_those_that_use_its_folders(clone):
+    assert len(commands("../README.md")) >= 8
+    for page in ("../README.md", *AFTER_THE_README):
+        follow(page)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", BY_THEMSELVES)
+def test_a_pages_commands_run_one_after_another(clone, page):
+    follow(page)
+
+
+@pytest.mark.slow
+def test_the_examples_of_curl_and_mosquitto_pub_act_on_a_live_plant(clone, tmp_path):
+    def paste(page, program, more=""):
+        tool(program)
+        (example,) = [block for block in blocks(page, "sh") if block.startswith(program)]
+        environment = os.environ | {"URL": api.url, "no_proxy": "127.0.0.1"}
+        subprocess.run(["sh", "-c", f"{example.strip()} {more}"], env=environment, check=True)
+
+    def has_event(words):
+        return any(words in event["text"] for event in api.get("events"))
+
+    run, scenario = Path("run"), Path("scenario.toml")
+    scenario.write_text(blocks("chargers.md", "toml")[0].replace("port = 9000", "port = 0"))
+    with (
+        mosquitto(tmp_path) as broker,
+        running("up", scenario, "--out", run, "--broker", broker, "--in-process"),
+        running("charger", f"{endpoints(run)['ocpp']}/garage-1"),
+        running("console", run, "--broker", broker) as console,
+    ):
+        url = wait_until(lambda: re.search(r"http://[\d.:]+", console.stderr.readline()))[0]
+        api = Api(url, token=None)
+        api.until(lambda: api.get("chargers", search="garage-1")["chargers"][0]["session"])
+        paste("protocol.md", "mosquitto_pub", f"-h 127.0.0.1 -p {broker.rpartition(':')[2]}")
+        api.until(lambda: has_event("garage is told to charge now at garage-1"))
+        paste("console.md", "curl")
+        api.until(lambda: has_event("the grid restricts the plant to 100 kW"))
 
 
 @pytest.mark.slow
