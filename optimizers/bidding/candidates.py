@@ -9,7 +9,8 @@ running sums.
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
-from fleetvpp.optimizers.bidding.model import TINY_MWH, Model
+from fleetvpp.optimizers.bidding.clearing import TINY_MWH
+from fleetvpp.optimizers.bidding.model import Model
 
 
 def _thinned(values: Floats, most: int) -> Floats:
@@ -17,9 +18,13 @@ def _thinned(values: Floats, most: int) -> Floats:
 
 
 class Candidates:
-    """Arrays have the axes [energy, scenario] for a whole bid and [price, scenario] for a cut one."""
+    """Every pair of one of the energies and one of the prices. A cell is a pair's place in the flat table.
+
+    Arrays have the axes [energy, scenario] for a whole bid and [price, scenario] for a cut one.
+    """
 
     def __init__(self, model: Model, period: int, most: int, also_mwh: Floats | None = None) -> None:
+        """Takes at most `most` of the curves' energies and of their prices, and the energies `also_mwh`."""
         curves, largest = model.day_ahead.of(period), model.most_bid_mwh[period]
         ends = np.unique(np.minimum(np.append(curves.upto_mwh, 0), largest))
         prices = model.top_price[period : period + 1] if model.is_self_schedule else np.unique(curves.price)
@@ -32,11 +37,13 @@ class Candidates:
         self.quota_mwh = curves.quota_mwh(self.price[:, None])
         self.cut_cost = self.quota_mwh * self.price[:, None]
 
+        # At each price, the first energy that is cut; at each energy, the first price that clears it whole.
         self._first_cut = np.searchsorted(self.energy_mwh, self.quota_mwh + TINY_MWH, side="right")
-        # Nothing is always cleared whole, and more than the curve holds never is.
         first_whole = np.searchsorted(self.price, unit_price)
+        # A bid of zero is always cleared whole, and one for more than the curve holds never is.
         first_whole[0] = 0
         first_whole[self.energy_mwh[:, None] > curves.depth_mwh + TINY_MWH] = len(self.price)
+        # Where each scenario's value enters the running sums.
         energies, prices_count = len(self.energy_mwh), len(self.price)
         self._whole_cells = (first_whole * energies + np.arange(energies)[:, None]).ravel()
         self._cut_cells = (self._first_cut * prices_count + np.arange(prices_count)[:, None]).ravel()

@@ -3,7 +3,8 @@
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.optimizers.bidding.model import TINY_MWH, Model, each_period
+from fleetvpp.optimizers.bidding.clearing import SLACK_MWH, TINY_MWH
+from fleetvpp.optimizers.bidding.model import Model, each_period
 from fleetvpp.optimizers.bidding.problem import Problem
 
 
@@ -42,7 +43,7 @@ def corridor_mwh(model: Model) -> tuple[Floats, Floats]:
     return low[1:], np.maximum(low, high)[1:]
 
 
-def limit_of(problem: Problem, model: Model, period: int, is_upper: bool) -> str:
+def _limit_of(problem: Problem, model: Model, period: int, is_upper: bool) -> str:
     is_final = period == problem.periods - 1 and problem.fleet.final_mwh is not None
     key = "final_mwh" if is_final else "max_mwh" if is_upper else "min_mwh"
     return f"fleet.{key} is {(model.max_mwh if is_upper else model.min_mwh)[period]:g}"
@@ -74,13 +75,23 @@ def check_limits(problem: Problem, model: Model) -> None:
             if is_thin[: period + 1, scenario].any():
                 way = f"buying all that the curves of scenario {scenario + 1} and fleet.max_rate_mwh allow"
             raise Infeasible(
-                f"{place}: {limit_of(problem, model, period, False)}, but {way}"
+                f"{place}: {_limit_of(problem, model, period, False)}, but {way}"
                 f" leaves {high.min():g} MWh after driving, {lowest - high.min():.4g} MWh short"
             )
         if low.max() > highest + TINY_MWH:
             can_sell = model.most_sold_mwh[: period + 1, low.argmax()].any()
             way = "selling at its full rate, the fleet" if can_sell else "the fleet cannot discharge and"
             raise Infeasible(
-                f"{place}: {limit_of(problem, model, period, True)}, but {way} still holds {low.max():g} MWh"
+                f"{place}: {_limit_of(problem, model, period, True)}, but {way} still holds {low.max():g} MWh"
             )
         low, high = np.maximum(low, lowest), np.minimum(high, highest)
+
+
+def no_common_bids(problem: Problem, model: Model, breach_mwh: Floats) -> Infeasible:
+    """Each scenario can be served alone, but not all by the same bids. Names a programme's first breach."""
+    period, scenario, is_upper = np.argwhere(breach_mwh > min(SLACK_MWH, breach_mwh.max() / 2))[0].tolist()
+    return Infeasible(
+        f"infeasible in {problem.name_of(period)}: {_limit_of(problem, model, period, is_upper)}, and no"
+        f" day-ahead bids that suit the other scenarios let scenario {scenario + 1} meet it;"
+        " the later markets' curves hold too little to make up the difference"
+    )

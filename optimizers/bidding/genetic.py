@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.arrays import Floats, Ints
 from fleetvpp.optimizers.bidding.budget import Budget
-from fleetvpp.optimizers.bidding.model import TINY_MWH, Model, Plan
+from fleetvpp.optimizers.bidding.clearing import TINY_MWH
+from fleetvpp.optimizers.bidding.model import Model, Plan
 
 CROSSOVER_SHARE = 0.8
 MUTATION_SHARE = 0.3
@@ -59,7 +60,8 @@ class _Coding:
             )
             sold[:, -1] -= sold_less
             charge[:, -1] += (short - sold_less / model.discharge_efficiency) / model.charge_efficiency
-        later = charge - model.day_ahead.clear(energy[..., None], price[..., None])[0]
+        later = charge - model.day_ahead.clear(energy, price)[0]
+        # The two shares split that between the later markets, where these are open.
         first, second = (
             (share + 1e-12) * (curves.depth_mwh > 0)
             for share, curves in zip((first, second), model.later_markets, strict=True)
@@ -116,6 +118,12 @@ def _offspring(parents: Floats, settings: Settings, random: np.random.Generator)
     return children
 
 
+def _best_first(marks: Floats) -> Ints:
+    """The feasible by objective, and then the others by penalty."""
+    penalty, objective = marks.T
+    return np.lexsort((objective, penalty))
+
+
 def evolve(model: Model, budget: Budget, seed: int, start: Plan | None = None) -> Plan | None:
     """The best feasible individual, if any was found."""
     settings, coding, random = paper_settings(model), _Coding(model), np.random.default_rng(seed)
@@ -126,9 +134,8 @@ def evolve(model: Model, budget: Budget, seed: int, start: Plan | None = None) -
     while budget.allows(generation, settings.generations):
         children = _offspring(population, settings, random)
         population, marks = np.vstack([population, children]), np.vstack([marks, coding.judge(children)])
-        # The feasible come first, by objective, and then the others by penalty.
-        survivors = np.lexsort(marks.T[::-1])[: settings.population]
+        survivors = _best_first(marks)[: settings.population]
         population, marks, generation = population[survivors], marks[survivors], generation + 1
-    best = np.lexsort(marks.T[::-1])[:1]
+    best = _best_first(marks)[:1]
     plan = Plan(*(part[0] for part in coding.decode(population[best])[0]))
     return plan if model.is_feasible(plan) else None

@@ -1,66 +1,14 @@
 """A problem as arrays, and the cost of a plan. Axes are [period, scenario, step] throughout."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.bidding.clearing import SLACK_MWH, Curves
 from fleetvpp.optimizers.bidding.problem import MARKETS, Curve, Problem
-
-# Rounding error, which must not tip a purchase onto the next step.
-TINY_MWH = 1e-9
-# How far a plan may stray from a limit and still be feasible: one watt-hour.
-SLACK_MWH = 1e-6
-
-
-class Curves(NamedTuple):
-    """One market. Curves end at the fleet's rate, and short ones repeat their last step."""
-
-    upto_mwh: Floats
-    price: Floats
-
-    @property
-    def depth_mwh(self) -> Floats:
-        return self.upto_mwh[..., -1]
-
-    @property
-    def width_mwh(self) -> Floats:
-        return np.diff(self.upto_mwh, axis=-1, prepend=0)
-
-    @property
-    def start_mwh(self) -> Floats:
-        return self.upto_mwh - self.width_mwh
-
-    def of(self, period: int | Ints) -> "Curves":
-        return Curves(self.upto_mwh[period], self.price[period])
-
-    def step_of(self, mwh: Floats) -> Ints:
-        """Beyond the curve's end, its last step."""
-        steps: Ints = (mwh[..., None] > self.upto_mwh[..., :-1] + TINY_MWH).sum(axis=-1)
-        return steps
-
-    def price_at(self, mwh: Floats) -> Floats:
-        return at_step(self.price, self.step_of(mwh))
-
-    def quota_mwh(self, price: Floats) -> Floats:
-        """The most that can be bought without passing this price."""
-        quota: Floats = np.where(self.price <= price[..., None], self.upto_mwh, 0).max(axis=-1)
-        return quota
-
-    def clear(self, energy_mwh: Floats, price: Floats) -> tuple[Floats, Floats]:
-        """Energy and cost (Eq. 9): a bid that asks for more than its quota gets that, at its own price."""
-        quota = self.quota_mwh(price)
-        is_whole = energy_mwh <= quota + TINY_MWH
-        cleared = np.where(is_whole, energy_mwh, quota)
-        return cleared, cleared * np.where(is_whole, self.price_at(cleared), price)
-
-
-def at_step(values: Floats, steps: Ints) -> Floats:
-    firsts = np.arange(0, values.size, values.shape[-1]).reshape(values.shape[:-1])
-    picked: Floats = values.ravel()[firsts + steps]
-    return picked
 
 
 class Plan(NamedTuple):
@@ -72,6 +20,11 @@ class Plan(NamedTuple):
     balancing_mwh: Floats
     sold_mwh: Floats
 
+    @property
+    def later_mwh(self) -> tuple[Floats, Floats]:
+        """In the order of `Model.later_markets`."""
+        return self.adjustment_mwh, self.balancing_mwh
+
 
 @dataclass(frozen=True)
 class Model:
@@ -79,9 +32,9 @@ class Model:
     adjustment: Curves
     balancing: Curves
     is_self_schedule: bool
-    rate_mwh: Floats
+    rate_mwh: Floats  # The most bought and sold together, by period.
     most_sold_mwh: Floats
-    cost_per_sold_mwh: Floats
+    cost_per_sold_mwh: Floats  # Wear less the selling price, so mostly negative.
     charge_efficiency: float
     discharge_efficiency: float
     initial_mwh: float
@@ -90,8 +43,8 @@ class Model:
     min_mwh: Floats
     max_mwh: Floats
     probability: Floats
-    tail: float
-    beta: float
+    tail: float  # The probability of the dearest outcomes, whose mean is the CVaR.
+    beta: float  # The weight of the CVaR.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -115,20 +68,26 @@ class Model:
 
     @cached_property
     def price_scale(self) -> float:
+        """The largest price of all. Penalties are multiples of it."""
         prices = (self.day_ahead.price, self.adjustment.price, self.balancing.price, self.cost_per_sold_mwh)
         return max(1.0, *(float(np.abs(price).max()) for price in prices))
 
     @cached_property
     def usual_price(self) -> float:
-        """Unmoved by a last step at the market's cap."""
+        """For tolerances. Unlike `price_scale`, it is unmoved by a last step at the market's cap."""
         return float(np.abs(self.day_ahead.price[..., 0]).mean())
 
     def cleared(self, plan: Plan) -> tuple[Floats, Floats]:
-        return self.day_ahead.clear(plan.energy_mwh[..., None], plan.price[..., None])
+        """The energy and the cost of the day-ahead awards."""
+        return self.day_ahead.clear(plan.energy_mwh, plan.price)
+
+    def bought_mwh(self, plan: Plan) -> Floats:
+        return self.cleared(plan)[0] + plan.adjustment_mwh + plan.balancing_mwh
 
     def costs(self, plan: Plan) -> Floats:
+        """Each scenario's, over the whole day."""
         cost = self.cleared(plan)[1] + plan.sold_mwh * self.cost_per_sold_mwh
-        for curves, mwh in zip(self.later_markets, (plan.adjustment_mwh, plan.balancing_mwh), strict=True):
+        for curves, mwh in zip(self.later_markets, plan.later_mwh, strict=True):
             cost += mwh * curves.price_at(mwh)
         costs: Floats = cost.sum(axis=-2)
         return costs
@@ -138,7 +97,7 @@ class Model:
         return self.initial_mwh + np.cumsum(gain - self.driving_mwh[:, None], axis=-2)
 
     def is_feasible(self, plan: Plan) -> bool:
-        bought = self.cleared(plan)[0] + plan.adjustment_mwh + plan.balancing_mwh
+        bought = self.bought_mwh(plan)
         stored = self.stored_mwh(bought, plan.sold_mwh)
         excesses = (
             bought + plan.sold_mwh - self.rate_mwh[:, None],
@@ -169,8 +128,13 @@ class Model:
     def objective(self, costs: Floats) -> Any:
         return (costs * self.weights(costs)).sum(axis=-1)
 
+    def objective_of(self, plan: Plan) -> float:
+        return float(self.objective(self.costs(plan)))
+
 
 def _padded(curves: list[list[Curve]], rate_mwh: Floats) -> Curves:
+    """From each scenario's list of curves."""
+
     def within(curve: Curve, rate: float) -> Curve:
         last = next((step for step, (upto, _) in enumerate(curve) if upto >= rate), len(curve))
         return curve[: last + 1] or [(0.0, 0.0)]
@@ -185,20 +149,23 @@ def each_period(problem: Problem, values: float | list[float]) -> Floats:
     return np.full(problem.periods, values, dtype=float)
 
 
+def _deepest_mwh(problem: Problem) -> Floats:
+    """The most that any scenario's markets offer together, by period."""
+
+    def depth_mwh(curves: list[Curve] | None) -> Floats:
+        return each_period(problem, [curve[-1][0] if curve else 0 for curve in curves or [[]]])
+
+    depths = [[depth_mwh(getattr(day, market)) for market in MARKETS] for day in problem.scenarios]
+    deepest: Floats = np.sum(depths, axis=1).max(axis=0)
+    return deepest
+
+
 def _usable(problem: Problem, rate: Floats, most_sold: Floats) -> tuple[Floats, Floats]:
-    """The rates, less what the store and the curves rule out anyway: a huge one would spoil the grid."""
+    """The rates, less what the store and the curves rule out anyway: a huge one would spoil the lattice."""
     fleet = problem.fleet
-    low, high = (
-        np.append(fleet.initial_mwh, each_period(problem, x)) for x in (fleet.min_mwh, fleet.max_mwh)
-    )
-    depths = [
-        sum(
-            np.array([curve[-1][0] if curve else 0 for curve in getattr(day, market) or [[]]])
-            for market in MARKETS
-        )
-        for day in problem.scenarios
-    ]
-    bought = np.minimum(rate, reduce(np.maximum, depths))
+    low = np.append(fleet.initial_mwh, each_period(problem, fleet.min_mwh))
+    high = np.append(fleet.initial_mwh, each_period(problem, fleet.max_mwh))
+    bought = np.minimum(rate, _deepest_mwh(problem))
     spare = high[:-1] + bought * fleet.charge_efficiency - fleet.driving_mwh - low[1:]
     most_sold = np.clip(spare * fleet.discharge_efficiency, 0, most_sold)
     room = high[1:] + most_sold / fleet.discharge_efficiency + fleet.driving_mwh - low[:-1]

@@ -22,6 +22,7 @@ MARKETS = ("day_ahead", "adjustment", "balancing")
 PROBABILITY_SLACK = 1e-4
 
 Energy = Annotated[float, Field(ge=0, le=1e9, strict=True)]
+SignedEnergy = Annotated[float, Field(ge=-1e9, le=1e9, strict=True)]
 Price = Annotated[float, Field(ge=-1e9, le=1e9, strict=True)]
 Efficiency = Annotated[float, Field(ge=0.01, le=1, strict=True)]
 
@@ -81,7 +82,7 @@ class Fleet(_Part):
     initial_mwh: Energy
     final_mwh: Energy | None = None
     # Negative where arriving vehicles bring energy with them.
-    driving_mwh: Annotated[list[Price], Field(min_length=1)]
+    driving_mwh: Annotated[list[SignedEnergy], Field(min_length=1)]
 
 
 class Risk(_Part):

@@ -11,15 +11,30 @@ import numpy as np
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.bidding.budget import Budget
 from fleetvpp.optimizers.bidding.candidates import Candidates
+from fleetvpp.optimizers.bidding.clearing import Curves
 from fleetvpp.optimizers.bidding.feasibility import NoBidsFound
-from fleetvpp.optimizers.bidding.model import Curves, Model
-from fleetvpp.optimizers.bidding.programme import Programme, Term, add_fleet, sparse
+from fleetvpp.optimizers.bidding.formulation import Purchases, add_fleet
+from fleetvpp.optimizers.bidding.model import Model
+from fleetvpp.optimizers.bidding.programme import Programme, sparse
 
 MOST_CANDIDATES = 800
 MOST_ROUNDS = 30
 BIDS_PER_ROUND = 3
 # Of what the fleet could trade in a day, at the usual price.
 CLOSE_ENOUGH = 1e-7
+
+_Bid = tuple[int, float, float]  # Its period, energy and price.
+
+
+class Duals(NamedTuple):
+    """The relaxation's prices."""
+
+    weights: Floats  # Of each scenario's cost, with its part in the CVaR.
+    # What one more MWh bought, or of rate, would save: by period and scenario, times the scenario's weight.
+    purchase_worth: Floats
+    rate_worth: Floats
+    # By period, the reduced cost of the bids in its blend. A bid with less would improve it.
+    blend_cost: Floats
 
 
 class Relaxation(NamedTuple):
@@ -29,12 +44,9 @@ class Relaxation(NamedTuple):
     breach_mwh: Floats
     # For each period, rows of energy, price and share of the blend.
     blends: list[Floats]
-    weights: Floats
-    # Per MWh, for each period and scenario, times the scenario's weight.
-    purchase_worth: Floats
-    rate_worth: Floats
+    duals: Duals
     # For each period, its bids and the least of their reduced costs.
-    choices: list[Candidates]
+    candidates: list[Candidates]
     least_bid_cost: Floats
 
 
@@ -54,21 +66,20 @@ def _hull(curves: Curves) -> tuple[Floats, Floats]:
 
 
 class _Master:
+    """The programme over the bids that have entered so far. At first each period has only a bid of zero."""
+
     def __init__(self, model: Model) -> None:
         self.model, self.programme = model, Programme(presolve="off")
-        bought: list[Term] = []
-        cost: list[Term] = []
+        purchases = Purchases([], [])
         for curves in model.later_markets:
             width, slope = _hull(curves)
-            columns = self.programme.columns(width.shape, high=width)
-            bought.append((columns, 1))
-            cost.append((columns, slope))
-        self.fleet = add_fleet(self.programme, model, bought, cost, is_elastic=True)
+            purchases.add(self.programme.columns(width.shape, high=width), 1, slope)
+        self.fleet = add_fleet(self.programme, model, purchases, is_elastic=True)
         periods = model.shape[0]
         self.first_bid = self.programme.highs.getNumCol()
         self.blend_rows = self.programme.rows((periods,), [(self.programme.columns((periods,)), 1)], 1, 1)
-        # Period, energy and price of each column from `first_bid` on.
-        self.bids = [(period, 0.0, model.top_price[period]) for period in range(periods)]
+        # One for each column from `first_bid` on.
+        self.bids: list[_Bid] = [(period, 0.0, model.top_price[period]) for period in range(periods)]
 
     def solve(self) -> Floats:
         if (values := self.programme.solve()) is None:
@@ -76,11 +87,19 @@ class _Master:
             raise NoBidsFound("the prices or amounts span too many orders of magnitude to solve")
         return values
 
-    def add(self, bids: list[tuple[int, float, float]]) -> None:
+    def duals(self) -> Duals:
+        fleet, scenarios = self.fleet, self.model.shape[1]
+        duals = np.array(self.programme.highs.getSolution().row_dual) / scenarios
+        weights = fleet.mean_weights / scenarios - (0 if fleet.tail_rows is None else duals[fleet.tail_rows])
+        rate_worth = -duals[fleet.rate_rows]
+        purchase_worth = duals[fleet.balance_rows] * self.model.charge_efficiency - rate_worth
+        return Duals(weights, purchase_worth, rate_worth, duals[self.blend_rows])
+
+    def add(self, bids: list[_Bid]) -> None:
         model, fleet = self.model, self.fleet
         self.bids += bids
         period, energy, price = (np.array(values) for values in zip(*bids, strict=True))
-        mwh, cost = model.day_ahead.of(period).clear(energy[:, None], price[:, None])
+        mwh, cost = model.day_ahead.of(period).clear(energy, price)
         rows = [fleet.balance_rows[period], fleet.rate_rows[period], self.blend_rows[period, None]]
         values = [mwh * model.charge_efficiency, mwh, np.ones((len(bids), 1))]
         if fleet.tail_rows is not None:
@@ -94,50 +113,50 @@ class _Master:
 def relax(model: Model, budget: Budget) -> Relaxation:
     periods, scenarios = model.shape
     master = _Master(model)
-    fleet, highs = master.fleet, master.programme.highs
-    choices = [Candidates(model, period, MOST_CANDIDATES) for period in range(periods)]
-    master.add([(t, model.most_bid_mwh[t], model.top_price[t]) for t in range(periods)])
+    candidates = [Candidates(model, period, MOST_CANDIDATES) for period in range(periods)]
+    master.add([(period, model.most_bid_mwh[period], model.top_price[period]) for period in range(periods)])
     tolerance = CLOSE_ENOUGH * model.usual_price * model.rate_mwh.sum()
     for _ in range(MOST_ROUNDS):
-        values = master.solve()
-        duals = np.array(highs.getSolution().row_dual) / scenarios
-        weights = fleet.mean_weights / scenarios - (0 if fleet.tail_rows is None else duals[fleet.tail_rows])
-        rate_worth, paid = -duals[fleet.rate_rows], duals[master.blend_rows]
-        worth = duals[fleet.balance_rows] * model.charge_efficiency - rate_worth
-        entering, least = [], np.empty(periods)
-        for period, choice in enumerate(choices):
-            table = choice.reduced_costs(weights, worth[period])
-            best_price, costs = table.argmin(axis=1), table.min(axis=1)
-            for energy in np.argsort(costs)[:BIDS_PER_ROUND]:
-                if costs[energy] < paid[period] - 1e-8:
-                    entering.append((period, choice.energy_mwh[energy], choice.price[best_price[energy]]))
-            least[period] = costs.min()
-        objective = highs.getObjectiveValue() / scenarios
-        if not entering or (paid - least).sum() < tolerance or not budget.has_time():
+        values, duals = master.solve(), master.duals()
+        objective = master.programme.highs.getObjectiveValue() / scenarios
+        entering, least = _better_bids(candidates, duals)
+        if not entering or (duals.blend_cost - least).sum() < tolerance or not budget.has_time():
             break
         master.add(entering)
 
-    for period, choice in enumerate(choices):
-        if not choice.is_complete:
-            least[period] = _alone(model, period, weights, worth)
-    bound = objective + float((least - paid).sum())
+    for period, own in enumerate(candidates):
+        if not own.is_complete:
+            least[period] = _least_if_each_bids_alone(model, period, duals)
+    # It holds after any round: no bid could lower the objective by more than this.
+    bound = objective + float((least - duals.blend_cost).sum())
     shares = values[master.first_bid :]
     blends = np.column_stack([master.bids[: len(shares)], shares])[shares > 1e-7]
     return Relaxation(
         lower_bound=bound,
         is_infeasible=bool(bound > 2 * model.price_scale * model.rate_mwh.sum() + 1e-6),
-        breach_mwh=values[fleet.breach],
+        breach_mwh=values[master.fleet.breach],
         blends=[blends[blends[:, 0] == period, 1:] for period in range(periods)],
-        weights=weights,
-        purchase_worth=worth,
-        rate_worth=rate_worth,
-        choices=choices,
+        duals=duals,
+        candidates=candidates,
         least_bid_cost=least,
     )
 
 
-def _alone(model: Model, period: int, weights: Floats, worth: Floats) -> float:
+def _better_bids(candidates: list[Candidates], duals: Duals) -> tuple[list[_Bid], Floats]:
+    """The best few that would improve each period's blend, and each period's least reduced cost."""
+    better, least = [], np.empty(len(candidates))
+    for period, own in enumerate(candidates):
+        table = own.reduced_costs(duals.weights, duals.purchase_worth[period])
+        best_price, costs = table.argmin(axis=1), table.min(axis=1)
+        for energy in np.argsort(costs)[:BIDS_PER_ROUND]:
+            if costs[energy] < duals.blend_cost[period] - 1e-8:
+                better.append((period, own.energy_mwh[energy], own.price[best_price[energy]]))
+        least[period] = costs.min()
+    return better, least
+
+
+def _least_if_each_bids_alone(model: Model, period: int, duals: Duals) -> float:
     """With too many bids to try them all, none beats each scenario choosing its own."""
     upto_mwh, price = model.day_ahead.of(period)
-    values = upto_mwh * (weights[:, None] * price - worth[period, :, None])
-    return float(np.minimum(values.min(axis=1), 0).sum())
+    costs = upto_mwh * (duals.weights[:, None] * price - duals.purchase_worth[period, :, None])
+    return float(np.minimum(costs.min(axis=1), 0).sum())

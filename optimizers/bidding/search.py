@@ -1,6 +1,6 @@
 """The default solver: rounds the relaxation's blends, descends from there, and makes the result exact.
 
-It tries again from other roundings and from disturbed copies of the best bids, on grids of varying step.
+It tries again from other roundings and from disturbed copies of the best bids, on lattices of varying unit.
 Branch and bound finishes small problems, and those that are still far from the bound.
 """
 
@@ -9,37 +9,38 @@ from collections.abc import Iterator
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.bidding.branching import branch
 from fleetvpp.optimizers.bidding.budget import Budget
 from fleetvpp.optimizers.bidding.descent import Descent
 from fleetvpp.optimizers.bidding.feasibility import corridor_mwh
 from fleetvpp.optimizers.bidding.model import Model, Plan
 from fleetvpp.optimizers.bidding.polish import polish
 from fleetvpp.optimizers.bidding.relaxation import Relaxation
-from fleetvpp.optimizers.bidding.shortlist import branch
 
-# States times moves of one period and scenario.
-GRID_CELLS = 12_000
+# A lattice's states times its moves, in one period and scenario, and the most units of the fleet's rate.
+LATTICE_CELLS = 12_000
 MOST_UNITS = 64
 MOST_SWEEPS = 4
-TRIES_PER_GRID = 2
-# Tries times periods and scenarios, and the fewest and most tries.
+TRIES_PER_LATTICE = 2
+# A problem's size is its periods times its scenarios. The usual tries times the size, and their range.
 USUAL_WORK = 1000
 USUAL_TRIES = (3, 6)
 CLOSED_GAP = 1e-7
 WIDE_GAP = 3e-3
-# Periods times scenarios up to which branching is worth its time, and how many choices it gets.
-BRANCHED_CELLS = 150
-BRANCHED_CELLS_IF_WIDE = 1500
+# The size up to which branching is worth its time.
+BRANCHED_SIZE = 150
+BRANCHED_SIZE_IF_WIDE = 1500
+# The choices that it gets times the size, and their range.
 BRANCHED_WORK = 8000
 BRANCHED_CHOICES = (60, 400)
 
 
 def _unit_mwh(model: Model) -> float:
-    """The finest step that keeps to GRID_CELLS."""
+    """The finest unit that keeps to LATTICE_CELLS."""
     low, high = corridor_mwh(model)
     rate, span = model.rate_mwh.max() or 1.0, (high - low).max() / model.charge_efficiency
     moves = np.mean(model.rate_mwh + model.most_sold_mwh.max(axis=1))
-    return float(max(np.sqrt(span * moves / GRID_CELLS), rate / MOST_UNITS, span / GRID_CELLS))
+    return float(max(np.sqrt(span * moves / LATTICE_CELLS), rate / MOST_UNITS, span / LATTICE_CELLS))
 
 
 class _Search:
@@ -53,18 +54,24 @@ class _Search:
         """Against the worth of the purchases, since sales can bring the objective near zero."""
         if not self.best:
             return np.inf
-        bought = self.model.cleared(self.best)[0] + self.best.adjustment_mwh + self.best.balancing_mwh
-        turnover = bought.sum(axis=0).mean() * self.model.usual_price
+        turnover = self.model.bought_mwh(self.best).sum(axis=0).mean() * self.model.usual_price
         return float(self.objective - self.relaxation.lower_bound) / max(turnover, abs(self.objective), 1e-9)
 
-    def offer(self, rough: Plan) -> None:
-        if plan := polish(self.model, rough):
-            objective = self.model.objective(self.model.costs(plan))
-            if objective < self.objective:
-                self.best, self.objective = plan, objective
+    def consider(self, rough: Plan) -> None:
+        """Polishes it, and keeps it if it is the best so far."""
+        plan = polish(self.model, rough)
+        if plan and (objective := self.model.objective_of(plan)) < self.objective:
+            self.best, self.objective = plan, objective
+
+    def consider_the_largest(self) -> None:
+        """A last resort: with every purchase on its last step, the polish may choose any amounts."""
+        model = self.model
+        trades = model.adjustment.depth_mwh, model.balancing.depth_mwh, model.most_sold_mwh
+        for energy_mwh in (model.day_ahead.depth_mwh.min(axis=1), model.most_bid_mwh):
+            self.consider(Plan(energy_mwh, model.top_price, *trades))
 
     def rounding(self, is_random: bool) -> Floats:
-        """For each period the energy and price of one bid of its blend."""
+        """Rows of energy and price: one bid of each period's blend, perhaps with the blend's mean energy."""
         bids = []
         for blend in self.relaxation.blends:
             share = blend[:, 2] / blend[:, 2].sum()
@@ -87,15 +94,17 @@ class _Search:
         bids[0] = np.minimum(bids[0], self.model.most_bid_mwh)
         return bids, changed.tolist()
 
-    def grids(self) -> Iterator[Descent]:
+    def descents(self) -> Iterator[Descent]:
+        """One for each try. Units vary, so that no one lattice's rounding hides a good plan."""
         rate, finest = self.model.rate_mwh.max() or 1.0, _unit_mwh(self.model)
         while True:
             unit_mwh = rate / np.ceil(rate / finest * self.random.uniform(0.75, 1.1))
-            descent = Descent(self.model, self.relaxation, unit_mwh)
-            for _ in range(TRIES_PER_GRID):
+            descent = Descent(self.model, self.relaxation.duals, unit_mwh)
+            for _ in range(TRIES_PER_LATTICE):
                 yield descent
 
     def attempt(self, descent: Descent, number: int) -> None:
+        """Sweeps to and fro over the day. The first sweep leaves disturbed bids be, or it would undo them."""
         periods = list(range(self.model.shape[0]))
         held: list[int] = []
         if self.best and number % 2:
@@ -110,29 +119,26 @@ class _Search:
             if sweep and not changes:
                 break
             periods.reverse()
-        self.offer(descent.plan())
+        self.consider(descent.plan())
 
 
 def search(model: Model, relaxation: Relaxation, budget: Budget, seed: int) -> tuple[Plan | None, float]:
     """The best plan found, and a lower bound."""
     state, (periods, scenarios) = _Search(model, relaxation, seed), model.shape
     tries = float(np.clip(USUAL_WORK / (periods * (scenarios + 3)), *USUAL_TRIES))
-    for number, descent in enumerate(state.grids()):
+    for number, descent in enumerate(state.descents()):
         state.attempt(descent, number)
         if not state.best:
-            # With every purchase on its last step, any amounts will do.
-            widest = [curves.depth_mwh for curves in model.later_markets]
-            for energy in (model.day_ahead.depth_mwh.min(axis=1), model.most_bid_mwh):
-                state.offer(Plan(energy, model.top_price, widest[0], widest[1], model.most_sold_mwh))
+            state.consider_the_largest()
         if state.gap < CLOSED_GAP or not budget.allows(number + 1, tries):
             break
 
-    cells, bound = periods * scenarios, relaxation.lower_bound
-    most_cells = budget.effort * (BRANCHED_CELLS_IF_WIDE if state.gap > WIDE_GAP else BRANCHED_CELLS)
-    if state.best and state.gap >= CLOSED_GAP and cells <= most_cells and budget.has_time():
-        choices = round(budget.effort * np.clip(BRANCHED_WORK / cells, *BRANCHED_CHOICES))
+    size, bound = periods * scenarios, relaxation.lower_bound
+    most_size = budget.effort * (BRANCHED_SIZE_IF_WIDE if state.gap > WIDE_GAP else BRANCHED_SIZE)
+    if state.best and state.gap >= CLOSED_GAP and size <= most_size and budget.has_time():
+        choices = round(budget.effort * np.clip(BRANCHED_WORK / size, *BRANCHED_CHOICES))
         rough, branched_bound = branch(model, relaxation, state.best, choices, budget)
         bound = max(bound, branched_bound)
         if rough:
-            state.offer(rough)
+            state.consider(rough)
     return state.best, bound

@@ -3,18 +3,13 @@
 from collections.abc import Callable
 from typing import Literal, get_args
 
-import numpy as np
-
-from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.bidding.answer import Answer, answer_of
 from fleetvpp.optimizers.bidding.budget import Budget
-from fleetvpp.optimizers.bidding.feasibility import Infeasible, NoBidsFound, check_limits, limit_of
-from fleetvpp.optimizers.bidding.model import SLACK_MWH, Model, build_model
+from fleetvpp.optimizers.bidding.feasibility import NoBidsFound, check_limits, no_common_bids
+from fleetvpp.optimizers.bidding.model import build_model
 from fleetvpp.optimizers.bidding.problem import Problem
 
 Solver = Literal["descent", "milp", "ga", "milp-ga"]
-# The share of the effort and the time that the MILP gets to find the GA's start.
-START_SHARE = 0.25
 
 
 def solve(
@@ -37,41 +32,22 @@ def solve(
     model = build_model(problem, self_schedule)
     check_limits(problem, model)
     relaxed = relaxation.relax(model, budget)
-    bound = relaxed.lower_bound
     if relaxed.is_infeasible:
-        raise _no_common_bids(problem, model, relaxed.breach_mwh)
+        raise no_common_bids(problem, model, relaxed.breach_mwh)
 
-    plan = None
+    bound = relaxed.lower_bound
     if solver == "descent":
         plan, bound = search.search(model, relaxed, budget, seed)
+        if plan is None:
+            plan, bound = milp.plan_or_refusal(problem, model, budget, bound, is_elastic=True)
+    elif solver == "milp":
+        plan, bound = milp.plan_or_refusal(problem, model, budget, bound, is_elastic=False)
     elif solver == "ga":
         plan = genetic.evolve(model, budget, seed)
-    elif solver == "milp-ga":
-        start_budget = Budget(
-            effort * START_SHARE, min(budget.seconds_left, milp.USUAL_SECONDS) * START_SHARE
-        )
-        start = milp.solve_milp(model, start_budget)
-        budget.stopped_by_clock, bound = start_budget.stopped_by_clock, max(bound, start.lower_bound)
-        plan = genetic.evolve(model, budget, seed, start.plan)
-    if solver == "milp" or (solver == "descent" and plan is None):
-        outcome = milp.solve_milp(model, budget, is_elastic=solver == "descent")
-        plan, bound = outcome.plan, max(bound, outcome.lower_bound)
-        if outcome.is_infeasible:
-            breach_mwh = outcome.breach_mwh
-            if breach_mwh is None:
-                breach_mwh = milp.solve_milp(model, budget, is_elastic=True).breach_mwh
-            if breach_mwh is not None and breach_mwh.max() > SLACK_MWH:
-                raise _no_common_bids(problem, model, breach_mwh)
+    else:
+        start, bound = milp.starting_plan(model, budget, bound)
+        plan = genetic.evolve(model, budget, seed, start)
     if plan is None:
         limit = "time" if budget.stopped_by_clock else "work"
         raise NoBidsFound(f"the {solver} solver found no feasible bids within its limit of {limit}")
     return answer_of(model, plan, bound, budget.stopped_by_clock)
-
-
-def _no_common_bids(problem: Problem, model: Model, breach_mwh: Floats) -> Infeasible:
-    period, scenario, is_upper = np.argwhere(breach_mwh > min(SLACK_MWH, breach_mwh.max() / 2))[0].tolist()
-    return Infeasible(
-        f"infeasible in {problem.name_of(period)}: {limit_of(problem, model, period, is_upper)}, and no"
-        f" day-ahead bids that suit the other scenarios let scenario {scenario + 1} meet it;"
-        " the later markets' curves hold too little to make up the difference"
-    )
