@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 QUARTER_S = 900
 QUARTER_H = 0.25
 QUARTER = timedelta(seconds=QUARTER_S)
+SECOND = timedelta(seconds=1)
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
 DAY_QUARTERS = DAY // QUARTER  # Of 24 hours; for a local day see `quarters_of_day`.

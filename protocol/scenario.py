@@ -218,6 +218,10 @@ class Scenario(Section):
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone)
 
+    def local_text(self, moment: datetime) -> str:
+        """As the result files write a time."""
+        return moment.astimezone(self.zone).isoformat()
+
     @property
     def starts_at(self) -> datetime:
         return local_time(self.start, self.zone)

@@ -1,13 +1,13 @@
 """What a recording says happened: sessions, meter readings, the market position and the trips driven."""
 
 from collections import Counter, defaultdict
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
+from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
 from fleetvpp.agents.community.run_results import CommunityLedger
 from fleetvpp.agents.recorder.compact import compacted
-from fleetvpp.agents.recorder.markets import MarketRecords
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.chargers import Bookings
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot
@@ -17,10 +17,12 @@ from fleetvpp.protocol.messages.devices import (
     IntervalReading,
     MeterReadings,
     Session,
+    clip,
+    energy_of,
 )
 from fleetvpp.protocol.messages.flexibility import SessionHistory
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
-from fleetvpp.protocol.messages.market import Activation, Schedule
+from fleetvpp.protocol.messages.market import Activation, Schedule, Trades
 from fleetvpp.protocol.messages.planning import (
     DepotChanges,
     DepotPlan,
@@ -31,54 +33,60 @@ from fleetvpp.protocol.messages.planning import (
     VehicleReports,
 )
 from fleetvpp.protocol.messages.runtime import SetAside, TurnRecord
-from fleetvpp.protocol.quarters import quarter_of, quarter_start
+from fleetvpp.protocol.quarters import SECOND, quarter_of, quarter_start
 from fleetvpp.protocol.scenario import AGGREGATOR, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 
 # A driver does not notice less.
 SHORT_KWH = 0.01
-SECOND = timedelta(seconds=1)
 
 Key = tuple[str, str]  # An owner, and one of its own ids.
+
+
+def _listed_chargers(setup: Setup) -> set[Key]:
+    scenario = setup.scenario
+    chargers = {(company, plug.plug_id) for company, depot in setup.depots.items() for plug in depot.plugs}
+    for gateway in scenario.gateway.values():
+        for name, site in gateway.sites.items():
+            chargers |= {(scenario.owner_of(name), charger_id) for charger_id in site.chargers}
+    for name, dvpp in scenario.dvpp.items():
+        chargers |= {(name, plug.plug_id) for feeder in dvpp.feeders.values() for plug in feeder.plugs}
+    return chargers
 
 
 class Ledger:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.scenario = setup.scenario
+        self.span: range | None = None  # Set by a study, which has no turns to tell it from.
+        # Sessions and meters
         self.sessions: dict[Key, Session] = {}
         self.controlled: set[Key] = set()  # The sessions that are not only history.
         self.real_sessions: dict[Key, bool] = {}  # Whether each is still plugged in.
-        self.booked_kwh: dict[Key, float] = {}  # Where that differs from the session's own.
+        self._booked_kwh: dict[Key, float] = {}  # Where that differs from the session's own.
         self.readings: dict[str, list[IntervalReading]] = defaultdict(list)  # by owner
-        self.chargers: dict[Key, None] = {}
+        self.chargers = dict.fromkeys(_listed_chargers(setup))
+        # Markets
+        self.market_companies = set(self.scenario.market_companies)
         self.position = Position()
-        self.markets = MarketRecords(self)
-        self.restrictions: dict[str, Restriction] = {}
-        self.vehicle_reports: dict[str, list[VehicleReport]] = defaultdict(list)  # by company
-        self.plans: dict[str, DepotPlan] = {}  # Each company's last.
-        self.bookings: dict[Key, Slot | Refusal] = {}
+        self.regulation: defaultdict[str, RegulationBook] = defaultdict(RegulationBook)  # by company
+        self.community = CommunityLedger(self.scenario)
+        # Depots, by company
+        self.routes = {name: {r.route_id: r for r in depot.routes} for name, depot in setup.depots.items()}
+        self.plans: dict[str, DepotPlan] = {}  # The last.
+        self.vehicle_reports: dict[str, list[VehicleReport]] = defaultdict(list)  # Those with an event.
+        # The grid
+        self.restrictions: dict[tuple[str, datetime], Restriction] = {}  # As in force, by id and start.
+        self.slots: dict[Key, Slot | Refusal] = {}  # The last answer to each request for a public plug.
+        # The agents' work
+        self.records: list[tuple[Header, Record]] = []
         self.prioritisations: Counter[str] = Counter()
         self.decision_seconds: list[float] = []
         self.pids: dict[str, int] = {}
-        self.records: list[tuple[Header, Record]] = []
-        self.route_changes: dict[str, list[DepotChanges]] = defaultdict(list)  # by company
         self.set_aside = 0
-        self.community = CommunityLedger(self.scenario)
-        self._market_companies = set(self.scenario.market_companies)
-        self.span: range | None = None  # Set by a study, which has no turns to tell it from.
+        self._turn_time: datetime | None = None
         self._began: datetime | None = None
         self._metered_until: datetime | None = None
-        for company, depot in setup.depots.items():
-            self.chargers |= {(company, plug.plug_id): None for plug in depot.plugs}
-        for name, site in (
-            item for gateway in self.scenario.gateway.values() for item in gateway.sites.items()
-        ):
-            self.chargers |= {(self.scenario.owner_of(name), key): None for key in site.chargers}
-        for name, dvpp in self.scenario.dvpp.items():
-            self.chargers |= {
-                (name, p.plug_id): None for feeder in dvpp.feeders.values() for p in feeder.plugs
-            }
 
     @property
     def quarters(self) -> range:
@@ -89,19 +97,35 @@ class Ledger:
         until = self._metered_until or quarter_start(first)
         return range(first, max(first, quarter_of(min(until, self.scenario.ends_at or until))))
 
+    def discharged_kwh(self, start: datetime | None = None, end: datetime | None = None) -> dict[Key, float]:
+        """For each session that discharged: what it gave."""
+        given_kwh: dict[Key, float] = defaultdict(float)
+        for owner in (name for name, company in self.scenario.sbvpp.items() if company.discharge):
+            for reading in clip((r for r in self.readings[owner] if r.power_kw < 0), start, end):
+                given_kwh[owner, reading.session_id] -= energy_of([reading])
+        return given_kwh
+
+    def losses_kwh(self, start: datetime | None = None, end: datetime | None = None) -> dict[Key, float]:
+        """For each session that discharged: what its refill takes beyond what it gave."""
+        return {
+            key: kwh * (1 / terms.round_trip - 1)
+            for key, kwh in self.discharged_kwh(start, end).items()
+            if (terms := self.scenario.sbvpp[key[0]].discharge)
+        }
+
     def shortfalls_kwh(self) -> dict[Key, float]:
         """The sessions that left with less than charging on arrival would have given."""
-        lack_kwh = {key: self.sessions[key].reachable_kwh for key in self.sessions if key in self.controlled}
-        for key in (key for key in self.booked_kwh if key in self.sessions):
-            lack_kwh[key] = (
-                self.sessions[key].model_copy(update={"energy_kwh": self.booked_kwh[key]}).reachable_kwh
-            )
-        for owner in self._market_companies:
+        lack_kwh = {key: s.reachable_kwh for key, s in self.sessions.items() if key in self.controlled}
+        for key, kwh in self._booked_kwh.items():
+            if session := self.sessions.get(key):
+                lack_kwh[key] = session.model_copy(update={"energy_kwh": kwh}).reachable_kwh
+        for owner in {owner for owner, _ in lack_kwh}:
             for reading in self.readings[owner]:
                 if (owner, reading.session_id) in lack_kwh:
                     lack_kwh[owner, reading.session_id] -= reading.power_kw * reading.hours
-        for key, kwh in self.markets.losses_kwh().items():
-            lack_kwh[key] += kwh
+        for key, kwh in self.losses_kwh().items():
+            if key in lack_kwh:
+                lack_kwh[key] += kwh
         end = quarter_start(self.quarters.stop)
         return {
             key: kwh
@@ -113,22 +137,85 @@ class Ledger:
         if isinstance(entry, Message):
             self._take_message(entry)
             self.community.take(entry)
-            self.markets.take(entry)
-            return
-        self.pids[entry.agent] = entry.pid
-        # Both wake at every quarter-hour.
-        if entry.woken and entry.agent == (SIMULATOR if self.scenario.simulator.enabled else AGGREGATOR):
-            self._began, self._metered_until = self._began or entry.time, entry.time
-        if entry.woken and entry.agent == AGGREGATOR and entry.time >= self.scenario.starts_at:
-            self.decision_seconds.append(entry.seconds)
+            enter_in_books(self.regulation, entry)
+        else:
+            self._take_turn(entry)
 
-    def _take_real_event(self, owner: str, event: EndDeviceEvent, max_power_kw: float) -> None:
-        """A real charger states no need, so its session is what turns out to happen."""
-        ids, end = event.model_dump(include={"session_id", "charger_id"}), event.time + SECOND
-        first = Session(arrival=event.time, departure=end, energy_kwh=0, max_power_kw=max_power_kw, **ids)
-        session = self.sessions.setdefault((owner, event.session_id), first)
-        session.departure = max(session.departure, event.time)
-        self.real_sessions[owner, event.session_id] = event.kind == "plugged"
+    def _take_turn(self, turn: TurnRecord) -> None:
+        self.pids[turn.agent], self._turn_time = turn.pid, turn.time
+        # Both wake at every quarter-hour.
+        if turn.woken and turn.agent == (SIMULATOR if self.scenario.simulator.enabled else AGGREGATOR):
+            self._began, self._metered_until = self._began or turn.time, turn.time
+        if turn.woken and turn.agent == AGGREGATOR and turn.time >= self.scenario.starts_at:
+            self.decision_seconds.append(turn.seconds)
+
+    def _take_message(self, message: Message[Any]) -> None:
+        header, payload = message.header, message.payload
+        source, destination = header.source, header.destination
+        match payload:
+            case SessionHistory() if source == SIMULATOR:
+                self.sessions |= {(destination, session.session_id): session for session in payload.sessions}
+            case EndDeviceEvents():
+                for event in payload.events:
+                    self._take_event(destination, event)
+            case MeterReadings() if destination != AGGREGATOR:  # The aggregator gets only copies.
+                self._take_readings(destination, payload)
+            case Bookings() if source == SIMULATOR:
+                self._take_bookings(destination, payload, header.timestamp)
+            case Schedule():
+                self.position.take_schedule(payload)
+            case Trades():
+                self.position.take_trades(payload)
+            case Activation():
+                self.position.take_activation(payload)
+            case Restrictions():
+                self._take_restrictions(payload, self._time_of(header))
+            case VehicleReports():
+                self.vehicle_reports[destination] += [report for report in payload.reports if report.event]
+            case DepotPlan():
+                self.plans[source] = payload
+            case DepotChanges() if destination in self.routes:
+                self.routes[destination] |= {route.route_id: route for route in payload.routes}
+                for route_id in payload.cancelled_routes:
+                    self.routes[destination].pop(route_id, None)
+            case ChargingSlots():
+                # A private EV's answer passes through its retailer, so it is seen twice.
+                holder = source if destination == self.scenario.drivers else destination
+                self.slots |= {(holder, slot.request.request_id): slot for slot in payload.slots}
+                self.slots |= {(holder, refusal.request_id): refusal for refusal in payload.refusals}
+            case ChargingRequests():
+                for request_id in payload.withdrawn:
+                    self.slots.pop((source, request_id), None)
+            case Records():
+                self._take_records(header, payload)
+            case Prioritisation():
+                self.prioritisations[source] += 1
+            case SetAside():
+                self.set_aside += 1
+
+    def _time_of(self, header: Header) -> datetime:
+        """An outsider has a clock of its own, and its message stands under the turn that took it."""
+        return (header.source in self.scenario.outsiders and self._turn_time) or header.timestamp
+
+    def _take_event(self, owner: str, event: EndDeviceEvent) -> None:
+        key = owner, event.session_id
+        self.chargers[owner, event.charger_id] = None
+        if event.need:
+            self.sessions[key] = event.need
+            self.controlled.add(key)
+        elif event.max_power_kw and owner in self.market_companies:
+            # A real charger states no need, so its session is what turns out to happen.
+            first = Session(
+                session_id=event.session_id,
+                charger_id=event.charger_id,
+                arrival=event.time,
+                departure=event.time + SECOND,
+                energy_kwh=0,
+                max_power_kw=event.max_power_kw,
+            )
+            session = self.sessions.setdefault(key, first)
+            session.departure = max(session.departure, event.time)
+            self.real_sessions[key] = event.kind == "plugged"
 
     def _take_readings(self, owner: str, batch: MeterReadings) -> None:
         for reading in batch.readings:
@@ -138,8 +225,8 @@ class Ledger:
                 session.departure = max(session.departure, reading.end)
                 session.energy_kwh = round(session.energy_kwh + reading.power_kw * reading.hours, 9)
                 session.max_power_kw = max(session.max_power_kw, reading.power_kw)
-        self.readings[owner] += [compacted(reading) for reading in batch.readings if reading.power_kw]
-        if owner in self._market_companies:
+        self.readings[owner].extend(compacted(reading) for reading in batch.readings if reading.power_kw)
+        if owner in self.market_companies:
             self.position.take_readings(batch)
 
     def _take_bookings(self, owner: str, batch: Bookings, now: datetime) -> None:
@@ -151,61 +238,29 @@ class Ledger:
             if booking and session.arrival <= now < min(session.departure, booking.departure):
                 self.sessions[key] = session.model_copy(update={"departure": booking.departure})
                 if booking.energy_kwh is not None:
-                    self.booked_kwh[key] = min(booking.energy_kwh, session.energy_kwh)
+                    self._booked_kwh[key] = min(booking.energy_kwh, session.energy_kwh)
 
-    def _take_need(self, owner: str, record: Record) -> None:
-        wanted_kwh = record.planned["energy_kwh"]
-        if (
-            record.planned["source"] == "booking"
-            and record.planned.get("is_exact")
-            and isinstance(wanted_kwh, float)
-        ):
-            self.booked_kwh[owner, record.id] = wanted_kwh
+    def _take_records(self, header: Header, batch: Records) -> None:
+        self.records.extend((header, record) for record in batch.records)
+        # What was booked for a real car is known only from its site's record, when it has left.
+        for record in batch.records:
+            need = record.planned
+            is_booked = record.entity == "need" and need["source"] == "booking" and need.get("is_exact")
+            if is_booked and isinstance(wanted_kwh := need["energy_kwh"], float):
+                self._booked_kwh[header.source, record.id] = wanted_kwh
 
-    def _take_message(self, message: Message[Any]) -> None:
-        source, destination, payload = message.header.source, message.header.destination, message.payload
-        match payload:
-            case SessionHistory() if source == SIMULATOR:
-                self.sessions |= {(destination, session.session_id): session for session in payload.sessions}
-            case EndDeviceEvents():
-                for event in payload.events:
-                    self.chargers[destination, event.charger_id] = None
-                    if event.need:
-                        self.sessions[destination, event.session_id] = event.need
-                        self.controlled.add((destination, event.session_id))
-                    elif event.max_power_kw and destination in self._market_companies:
-                        self._take_real_event(destination, event, event.max_power_kw)
-            case MeterReadings() if source == SIMULATOR or source in self.scenario.gateway:
-                self._take_readings(destination, payload)
-            case Bookings() if source == SIMULATOR:
-                self._take_bookings(destination, payload, message.header.timestamp)
-            case Schedule():
-                self.position.take_schedule(payload)
-            case Activation():
-                self.position.take_activation(payload)
-            case Restrictions():
-                self.restrictions |= {
-                    restriction.restriction_id: restriction for restriction in payload.imposed
-                }
-            case VehicleReports():
-                self.vehicle_reports[destination] += payload.reports
-            case DepotPlan():
-                self.plans[source] = payload
-            case ChargingSlots():
-                # A private EV's answer passes through its retailer, so it is seen twice.
-                holder = source if destination == self.scenario.drivers else destination
-                self.bookings |= {(holder, slot.request.request_id): slot for slot in payload.slots}
-                self.bookings |= {(holder, refusal.request_id): refusal for refusal in payload.refusals}
-            case Prioritisation():
-                self.prioritisations[source] += 1
-            case Records():
-                self.records += [(message.header, record) for record in payload.records]
-                for record in (record for record in payload.records if record.entity == "need"):
-                    self._take_need(source, record)
-            case DepotChanges():
-                self.route_changes[destination].append(payload)
-            case ChargingRequests():
-                for request_id in payload.withdrawn:
-                    self.bookings.pop((source, request_id), None)
-            case SetAside():
-                self.set_aside += 1
+    def _take_restrictions(self, orders: Restrictions, now: datetime) -> None:
+        for cap in orders.imposed:
+            self._replace_restriction(cap.restriction_id, [cap], now)
+        for restriction_id in orders.lifted:
+            self._replace_restriction(restriction_id, [], now)
+
+    def _replace_restriction(self, restriction_id: str, caps: list[Restriction], now: datetime) -> None:
+        """Second thoughts do not change what was in force before them."""
+        if earlier := [cap for cap in self.restrictions.values() if cap.restriction_id == restriction_id]:
+            if clip(earlier, since=now) == clip(caps, since=now):
+                return
+            for cap in earlier:
+                del self.restrictions[restriction_id, cap.start]
+            caps = clip(earlier, until=now) + clip(caps, since=now)
+        self.restrictions |= {(restriction_id, cap.start): cap for cap in caps}

@@ -8,12 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.recorder.ledger import Key, Ledger
-from fleetvpp.agents.recorder.markets import MARKET_FILES
-from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
+from fleetvpp.agents.recorder.markets import Row, write_market_files
 from fleetvpp.agents.recorder.summary import summarise
 from fleetvpp.protocol.messages.devices import Stretch
 from fleetvpp.protocol.quarters import energy_by_quarter, quarter_start
-from fleetvpp.protocol.scenario import RECORDER
 from fleetvpp.tables.csv_table import csv_cell, write_table
 
 RESULT_FILES = (
@@ -24,19 +22,12 @@ RESULT_FILES = (
     "shortfalls.csv",
     "records.csv",
     "summary.json",
-    *MARKET_FILES,
+    "trades.csv",
+    "discharging_sessions.csv",
+    "discharging.csv",
+    "regulation.csv",
+    "parked.csv",
 )
-
-Row = tuple[str | float, ...]
-
-
-def results_from_recording(run: Path, recorder_pid: int) -> dict[str, Any]:
-    recording = Recording(run / RECORDING_FILE)
-    ledger = Ledger(recording.setup)
-    for entry in recording.entries():
-        ledger.take(entry)
-    ledger.pids[RECORDER] = recorder_pid
-    return write_results(run, ledger)
 
 
 def write_results(run: Path, ledger: Ledger) -> dict[str, Any]:
@@ -50,7 +41,7 @@ def write_results(run: Path, ledger: Ledger) -> dict[str, Any]:
     if any(company.discharge for company in ledger.scenario.sbvpp.values()):
         write_table(run / "discharging_sessions.csv", session_columns, rows.sessions(discharged=True))
         write_table(run / "discharging.csv", stretch_columns, rows.charging(discharged=True))
-    ledger.markets.write(run, _public_names(ledger.chargers))
+    write_market_files(run, ledger, rows.charger_names)
     with (run / "meters.csv").open("w", newline="", encoding="utf-8") as file:
         file.writelines(rows.meter_lines())
     short_kwh = ledger.shortfalls_kwh()
@@ -75,17 +66,16 @@ def _public_names(keys: Collection[Key]) -> dict[Key, str]:
 class _Rows:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        zone = ledger.scenario.zone
-        self._local = lru_cache(100_000)(lambda moment: moment.astimezone(zone).isoformat())
+        self._local = lru_cache(100_000)(ledger.scenario.local_text)
         self._session_names = _public_names(ledger.sessions)
-        self._charger_names = _public_names(ledger.chargers)
-        self._discharged = ledger.markets.losses_kwh().keys()
+        self.charger_names = _public_names(ledger.chargers)
+        self._discharged = ledger.discharged_kwh().keys()
 
     def sessions(self, discharged: bool = False) -> Iterator[Row]:
         for key, s in sorted(self._ledger.sessions.items(), key=lambda item: item[1].arrival):
             if (key in self._discharged) != discharged:
                 continue
-            charger = self._charger_names.get((key[0], s.charger_id), s.charger_id)
+            charger = self.charger_names.get((key[0], s.charger_id), s.charger_id)
             times = self._local(s.arrival), self._local(s.departure)
             yield self._session_names[key], *times, s.energy_kwh, s.max_power_kw, charger
 
@@ -100,7 +90,7 @@ class _Rows:
 
     def charging(self, discharged: bool = False) -> Iterator[Row]:
         stretches: dict[Key, list[Stretch]] = defaultdict(list)
-        for owner in self._ledger.scenario.market_companies:
+        for owner in self._ledger.market_companies:
             for reading in self._ledger.readings[owner]:
                 if ((owner, reading.session_id) in self._discharged) != discharged:
                     continue
@@ -138,12 +128,12 @@ class _Rows:
 
         Most of the rows are zeros, and there may be millions, so each quarter-hour is joined at once.
         """
-        quarters, names = self._ledger.quarters, sorted(self._charger_names.values())
+        quarters, names = self._ledger.quarters, sorted(self.charger_names.values())
         places, cells = {name: place for place, name in enumerate(names)}, [csv_cell(name) for name in names]
         energy_kwh: dict[int, dict[int, float]] = {quarter: {} for quarter in quarters}
         for owner, readings in self._ledger.readings.items():
             for reading in readings:
-                place = places[self._charger_names[owner, reading.charger_id]]
+                place = places[self.charger_names[owner, reading.charger_id]]
                 for quarter, kwh in energy_by_quarter(reading.start, reading.end, reading.power_kw):
                     by_charger = energy_kwh.setdefault(quarter, {})
                     by_charger[place] = by_charger.get(place, 0.0) + kwh

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from fleetvpp.agents.aggregator.position import PERSISTENCE_QUARTERS, Position, series
-from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.agents.recorder.ledger import Key, Ledger
+from fleetvpp.agents.recorder.markets import market_summary, wear_cost
 from fleetvpp.optimizers.load_profile import energy_by_step
 from fleetvpp.optimizers.settlement import Account, lost_rentals
 from fleetvpp.protocol.messages.charging_slots import Slot
 from fleetvpp.protocol.messages.devices import Stretch, clip, energy_of
+from fleetvpp.protocol.messages.grid import Restriction
 from fleetvpp.protocol.quarters import HOUR, QUARTER_H, quarter_start
 
 SUMMARY_VERSION = 1
@@ -25,55 +26,34 @@ def summarise(ledger: Ledger, short_kwh: Mapping[Key, float]) -> dict[str, Any]:
     on_arrival = _on_arrival_position(ledger).account(quarters, scenario.market)
     # Energy that is only put off past the end, or withheld, is no saving: it is charged at the mean price.
     mean_price_per_kwh = series(ledger.position.price_per_mwh, quarters).sum() / max(1, len(quarters)) / 1000
-    deferred_kwh = (
-        on_arrival.energy_kwh - account.energy_kwh + sum(ledger.markets.losses_kwh(start, end).values())
-    )
+    deferred_kwh = on_arrival.energy_kwh - account.energy_kwh + sum(ledger.losses_kwh(start, end).values())
+    deferred_cost = deferred_kwh * mean_price_per_kwh
     lost = _lost_rentals(ledger, short_kwh)
-    cost = (
-        account.total_cost + deferred_kwh * mean_price_per_kwh + lost + ledger.markets.wear_cost(start, end)
-    )
+    cost = account.total_cost + deferred_cost + lost + wear_cost(ledger, start, end)
     saving = 100 * (on_arrival.total_cost - cost) / (abs(on_arrival.total_cost) or np.nan)
     seconds = ledger.decision_seconds or [0.0]
-
-    def local(moment: datetime) -> str:
-        return moment.astimezone(scenario.zone).isoformat()
-
     return {
         "version": SUMMARY_VERSION,
         "scenario": scenario.name,
-        "start": local(start),
-        "end": local(end),
+        "start": scenario.local_text(start),
+        "end": scenario.local_text(end),
         "complete": ledger.span is not None or end == scenario.ends_at,
         "imbalance_percent": _rounded(account.imbalance_percent),
         "on_arrival_imbalance_percent": _rounded(on_arrival.imbalance_percent),
         "activated_kwh": _rounded(account.activated_kwh),
         "cost_saving_percent": _rounded(saving),
         "account": _account(account),
-        "deferred": {
-            "energy_kwh": _rounded(deferred_kwh),
-            "cost": _rounded(deferred_kwh * mean_price_per_kwh),
-        },
+        "deferred": {"energy_kwh": _rounded(deferred_kwh), "cost": _rounded(deferred_cost)},
         "lost_rentals": _rounded(lost),
         "on_arrival_account": _account(on_arrival),
-        **ledger.markets.summary(),
+        **market_summary(ledger, start, end),
         "sessions": _sessions(ledger, short_kwh, start, end),
         "depots": {company: _depot(ledger, company, start, end) for company in ledger.setup.depots},
         "public_charging": _public_charging(ledger, start, end),
         "restrictions": [
-            {
-                "start": local(restriction.start),
-                "end": local(restriction.end),
-                "limit_kw": restriction.limit_kw,
-                "peak_kw": _rounded(
-                    peak_kw(
-                        s
-                        for r in ledger.readings.values()
-                        for s in clip(r, restriction.start, restriction.end)
-                    )
-                ),
-            }
-            for restriction in ledger.restrictions.values()
-            if restriction.start < end and restriction.end > start
+            _restriction(ledger, cap)
+            for cap in ledger.restrictions.values()
+            if cap.start < end and cap.end > start
         ],
         **ledger.community.summary(),
         "prioritiser_runs": dict(ledger.prioritisations),
@@ -110,11 +90,8 @@ def _on_arrival_position(ledger: Ledger) -> Position:
     origin = quarter_start(quarters.start)
     rows = [((s.arrival - origin) / HOUR, s.reachable_kwh, s.max_power_kw) for s in ledger.sessions.values()]
     arrival_h, kwh, kw = np.array(rows).reshape(-1, 3).T
-    load_kwh = dict(
-        zip(
-            quarters, energy_by_step(arrival_h, arrival_h + kwh / kw, kw, len(quarters)).tolist(), strict=True
-        )
-    )
+    steps_kwh = energy_by_step(arrival_h, arrival_h + kwh / kw, kw, len(quarters))
+    load_kwh = dict(zip(quarters, steps_kwh.tolist(), strict=True))
     baseline_kw = {quarter + PERSISTENCE_QUARTERS: kwh / QUARTER_H for quarter, kwh in load_kwh.items()}
     return Position(
         baseline_kw=baseline_kw, price_per_mwh=ledger.position.price_per_mwh, metered_kwh=load_kwh
@@ -125,49 +102,44 @@ def _lost_rentals(ledger: Ledger, short_kwh: Mapping[Key, float]) -> float:
     """Only carsharing has them, and only beyond those of charging on arrival."""
     fleets = ledger.scenario.simulator.fleets
     rented = [key for key in short_kwh if key[0] in fleets and fleets[key[0]].carsharing_vehicles]
-    lack_kwh = np.array(
-        [ledger.sessions[key].energy_kwh - ledger.sessions[key].reachable_kwh for key in rented]
-    )
-    tariff = ledger.scenario.market.rental_price_per_min
-    return lost_rentals(lack_kwh + [short_kwh[key] for key in rented], tariff) - lost_rentals(
-        lack_kwh, tariff
-    )
+    sessions = [ledger.sessions[key] for key in rented]
+    on_arrival_lack_kwh = np.array([session.energy_kwh - session.reachable_kwh for session in sessions])
+    lack_kwh = on_arrival_lack_kwh + [short_kwh[key] for key in rented]
+    price_per_min = ledger.scenario.market.rental_price_per_min
+    return lost_rentals(lack_kwh, price_per_min) - lost_rentals(on_arrival_lack_kwh, price_per_min)
 
 
 def _sessions(
     ledger: Ledger, short_kwh: Mapping[Key, float], start: datetime, end: datetime
 ) -> dict[str, Any]:
-    arrived = [session for session in ledger.sessions.values() if start <= session.arrival < end]
+    arrived = {key: session for key, session in ledger.sessions.items() if start <= session.arrival < end}
     return {
         "arrived": len(arrived),
-        "wanted_kwh": _rounded(sum(session.energy_kwh for session in arrived)),
-        "still_plugged": sum(session.departure > end for session in arrived),
+        "wanted_kwh": _rounded(sum(session.energy_kwh for session in arrived.values())),
+        "still_plugged": sum(
+            session.departure > end or ledger.real_sessions.get(key, False)
+            for key, session in arrived.items()
+        ),
         "left_short": len(short_kwh),
         "short_kwh": _rounded(sum(short_kwh.values())),
     }
 
 
 def _depot(ledger: Ledger, company: str, start: datetime, end: datetime) -> dict[str, Any]:
-    reports = ledger.vehicle_reports[company]
-    routes = {
-        event: {r.route_id for r in reports if r.event == event}
+    departed, returned, stranded = (
+        {str(report.route_id) for report in ledger.vehicle_reports[company] if report.event == event}
         for event in ("departed", "returned", "stranded")
-    }
-    changes, original = Changes(), ledger.setup.depots[company]
-    for news in ledger.route_changes[company]:
-        changes.take(news, original)
-    due = [
-        r.route_id
-        for r in changes.applied_to(original).routes
-        if start < r.latest_end and r.earliest_start < end
-    ]
-    due = list(dict.fromkeys([*due, *sorted(map(str, routes["departed"]))]))
+    )
+    listed = (
+        key for key, r in ledger.routes[company].items() if start < r.latest_end and r.earliest_start < end
+    )
+    due = dict.fromkeys([*listed, *sorted(departed)])
     unserved = ledger.plans[company].unserved if company in ledger.plans else {}
     return {
         "routes": len(due),
-        "driven": len(routes["returned"] - routes["stranded"] - set(unserved)),
-        "under_way": len(routes["departed"] - routes["returned"]),
-        "stranded": sorted(map(str, routes["stranded"])),
+        "driven": len(returned - stranded - set(unserved)),
+        "under_way": len(departed - returned),
+        "stranded": sorted(stranded),
         "unserved": {route_id: unserved[route_id] for route_id in due if route_id in unserved},
         "energy_kwh": _rounded(energy_of(clip(ledger.readings[company], start, end))),
     }
@@ -175,7 +147,7 @@ def _depot(ledger: Ledger, company: str, start: datetime, end: datetime) -> dict
 
 def _public_charging(ledger: Ledger, start: datetime, end: datetime) -> dict[str, Any]:
     """Guests at a company's plugs count here too."""
-    slots = [booking for booking in ledger.bookings.values() if isinstance(booking, Slot)]
+    slots = [answer for answer in ledger.slots.values() if isinstance(answer, Slot)]
     readings = [reading for dvpp in ledger.scenario.dvpp for reading in ledger.readings[dvpp]]
     for slot in (slot for slot in slots if slot.owner in ledger.setup.depots):
         readings += clip(
@@ -184,9 +156,19 @@ def _public_charging(ledger: Ledger, start: datetime, end: datetime) -> dict[str
     return {
         "slots": len(slots),
         "refused": {
-            f"{holder}/{request_id}": booking.reason
-            for (holder, request_id), booking in ledger.bookings.items()
-            if not isinstance(booking, Slot)
+            f"{holder}/{request_id}": answer.reason
+            for (holder, request_id), answer in ledger.slots.items()
+            if not isinstance(answer, Slot)
         },
         "energy_kwh": _rounded(energy_of(clip(readings, start, end))),
+    }
+
+
+def _restriction(ledger: Ledger, cap: Restriction) -> dict[str, Any]:
+    metered = (part for readings in ledger.readings.values() for part in clip(readings, cap.start, cap.end))
+    return {
+        "start": ledger.scenario.local_text(cap.start),
+        "end": ledger.scenario.local_text(cap.end),
+        "limit_kw": cap.limit_kw,
+        "peak_kw": _rounded(peak_kw(metered)),
     }

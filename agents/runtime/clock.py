@@ -12,6 +12,7 @@ from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.actions import ClockPace
 from fleetvpp.protocol.messages.runtime import RoundCall, RoundReport
+from fleetvpp.protocol.quarters import SECOND
 from fleetvpp.protocol.scenario import CLOCK, CONSOLE, OPERATOR, RECORDER, SIMULATOR
 
 log = logging.getLogger(__name__)
@@ -19,7 +20,6 @@ log = logging.getLogger(__name__)
 # Nothing can go on without these.
 INDISPENSABLE = (SIMULATOR, RECORDER)
 RECORD_EVERY_ROUNDS = 50
-SECOND = timedelta(seconds=1)
 
 
 class ClockState(RoleState):

@@ -16,18 +16,18 @@ class Stretch(Period):
     power_kw: float = Field(ge=-1e6, le=1e6)
 
 
-S = TypeVar("S", bound=Stretch)
+P = TypeVar("P", bound=Period)
 
 
-def clip(stretches: Iterable[S], since: datetime | None = None, until: datetime | None = None) -> list[S]:
-    """The parts of the stretches that lie between two times."""
+def clip(periods: Iterable[P], since: datetime | None = None, until: datetime | None = None) -> list[P]:
+    """The parts of the periods that lie between two times."""
     parts = []
-    for stretch in stretches:
-        start, end = max(stretch.start, since or stretch.start), min(stretch.end, until or stretch.end)
-        if (start, end) == (stretch.start, stretch.end):
-            parts.append(stretch)
+    for period in periods:
+        start, end = max(period.start, since or period.start), min(period.end, until or period.end)
+        if (start, end) == (period.start, period.end):
+            parts.append(period)
         elif start < end:
-            parts.append(stretch.model_copy(update={"start": start, "end": end}))
+            parts.append(period.model_copy(update={"start": start, "end": end}))
     return parts
 
 

@@ -1,0 +1,97 @@
+"""The result files of recordings with second thoughts, restarts and missing parts."""
+
+import pytest
+
+from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder.results import write_results
+from fleetvpp.agents.runtime.links import envelop
+from fleetvpp.agents.runtime.role import Outgoing
+from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.protocol.depot import Unavailability
+from fleetvpp.protocol.envelope import decode
+from fleetvpp.protocol.messages.devices import EndDeviceEvent, EndDeviceEvents, IntervalReading, MeterReadings
+from fleetvpp.protocol.messages.grid import Restriction, Restrictions
+from fleetvpp.protocol.messages.planning import DepotChanges
+from fleetvpp.protocol.messages.runtime import TurnRecord
+from fleetvpp.protocol.quarters import quarters_touched
+from support import ROOT, SMALL, at, session
+
+
+@pytest.fixture
+def ledger():
+    ledger = Ledger(load_setup(SMALL))
+    ledger.span = quarters_touched(at(0), at(24))
+    return ledger
+
+
+def take(ledger, hour, source, destination, payload, stamped=None):
+    ledger.take(TurnRecord(agent=destination, time=at(hour), woken=False, consumed=[], pid=1, seconds=0))
+    ledger.take(decode(envelop(source, stamped or at(hour), Outgoing(destination, payload), "m", None)))
+
+
+def meter(ledger, start_h, end_h, kw, name="a", owner="office"):
+    ids = {"charger_id": f"plug-{name}", "session_id": name}
+    reading = IntervalReading(start=at(start_h), end=at(end_h), power_kw=kw, **ids)
+    take(ledger, end_h, "simulator", owner, MeterReadings(readings=[reading]))
+
+
+def plug(ledger, hour, kind, name, owner="office", **details):
+    event = EndDeviceEvent(kind=kind, time=at(hour), charger_id=f"plug-{name}", session_id=name, **details)
+    take(ledger, hour, "simulator", owner, EndDeviceEvents(events=[event]))
+
+
+def cap(limit_kw):
+    return Restrictions(imposed=[Restriction(restriction_id="r", start=at(1), end=at(5), limit_kw=limit_kw)])
+
+
+@pytest.mark.parametrize(
+    ("hour", "order", "judged"),
+    [
+        (3, Restrictions(lifted=["r"]), [(1, 3, 10, 9)]),
+        (0.5, Restrictions(lifted=["r"]), []),
+        (3, cap(30), [(1, 3, 10, 9), (3, 5, 30, 25)]),
+        (0.5, cap(30), [(1, 5, 30, 25)]),
+        (3, cap(10), [(1, 5, 10, 25)]),
+    ],
+)
+def test_a_restriction_is_judged_only_while_it_was_in_force(hour, order, judged, ledger, tmp_path):
+    take(ledger, 0, "operator", "evpp", cap(10))
+    take(ledger, hour, "operator", "evpp", order, stamped=at(-7))
+    meter(ledger, 1, 3, 9)
+    meter(ledger, 3, 5, 25)
+    assert [tuple(r.values()) for r in write_results(tmp_path, ledger)["restrictions"]] == [
+        (at(start).isoformat(), at(end).isoformat(), *kw) for start, end, *kw in judged
+    ]
+
+
+def test_a_real_car_that_is_full_but_has_not_left_is_still_plugged(ledger, tmp_path):
+    for name in "ab":
+        plug(ledger, 1, "plugged", name, max_power_kw=11)
+        meter(ledger, 1, 2, 11, name)
+    plug(ledger, 3, "unplugged", "b", max_power_kw=11)
+    sessions = write_results(tmp_path, ledger)["sessions"]
+    assert (sessions["arrived"], sessions["still_plugged"]) == (2, 1)
+
+
+def test_changes_to_what_has_since_left_the_depot_still_count(ledger, tmp_path):
+    routes = write_results(tmp_path, ledger)["depots"]["vans"]["routes"]
+    changes = DepotChanges(
+        cancelled_routes=[ledger.setup.depots["vans"].routes[0].route_id],
+        unavailable=[Unavailability(resource_id="sold-van", start=at(1), end=at(2))],
+    )
+    take(ledger, 0, "operator", "vans", changes)
+    assert write_results(tmp_path, ledger)["depots"]["vans"]["routes"] == routes - 1
+
+
+def test_the_drivers_of_a_company_that_has_left_got_what_was_metered(ledger, tmp_path):
+    plug(ledger, 1, "plugged", "a", owner="gone", need=session("a", 1, 4, 14))
+    meter(ledger, 1, 2.5, 7, owner="gone")
+    assert ledger.shortfalls_kwh() == {("gone", "a"): 3.5}
+
+
+def test_a_discharge_whose_plug_in_is_in_a_segment_that_is_gone_still_counts(tmp_path):
+    ledger = Ledger(load_setup(ROOT / "examples" / "markets"))
+    ledger.span = quarters_touched(at(0), at(12))
+    meter(ledger, 1, 2, -5, owner="carsharing")
+    summary = write_results(tmp_path, ledger)
+    assert (summary["discharged"]["energy_kwh"], summary["sessions"]["left_short"]) == (5, 0)
