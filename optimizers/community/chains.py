@@ -9,8 +9,9 @@ import numpy as np
 
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.community.assignment import SLACK_KWH
+from fleetvpp.optimizers.community.power import Power
 from fleetvpp.optimizers.community.problem import Battery, Request
-from fleetvpp.optimizers.community.programme import Power, Programme
+from fleetvpp.optimizers.community.programme import Programme
 
 
 class Chains:

@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Flags, Floats
+from fleetvpp.optimizers.community.power import Power
 from fleetvpp.optimizers.community.problem import Assignment, Battery, Fleet, Request, Store
-from fleetvpp.optimizers.community.programme import Power, Programme
+from fleetvpp.optimizers.community.programme import Programme
 
 
 class DownwardReserve(Protocol):

@@ -8,8 +8,9 @@ from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.community.assignment import able_vehicles
 from fleetvpp.optimizers.community.chains import Chains
 from fleetvpp.optimizers.community.charging import FleetCharging, StandingOffer
+from fleetvpp.optimizers.community.power import Power
 from fleetvpp.optimizers.community.problem import Assignment, Battery, Fleet, Request
-from fleetvpp.optimizers.community.programme import Effort, Power, Programme
+from fleetvpp.optimizers.community.programme import Effort, Programme
 
 # Chains grow with the square of the requests, however few the vehicles, so they pay only up to this.
 CHAINED_REQUESTS_PER_VEHICLE = 8

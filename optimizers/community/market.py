@@ -11,9 +11,10 @@ import numpy as np
 
 from fleetvpp.optimizers.arrays import Flags, Floats
 from fleetvpp.optimizers.community.charging import DownwardReserve
+from fleetvpp.optimizers.community.power import Power
 from fleetvpp.optimizers.community.premises import Premises, Schedule
 from fleetvpp.optimizers.community.problem import TINY, Assignment, Participant, Tariff
-from fleetvpp.optimizers.community.programme import Power, Programme, Solution
+from fleetvpp.optimizers.community.programme import Programme, Solution
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import numpy as np
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.community.charging import DownwardReserve, StandingOffer, Storing, add_assigned
 from fleetvpp.optimizers.community.choices import Choices
+from fleetvpp.optimizers.community.power import Power
 from fleetvpp.optimizers.community.problem import TINY, Assignment, Participant, Tariff
-from fleetvpp.optimizers.community.programme import Power, Programme
+from fleetvpp.optimizers.community.programme import Programme
 
 
 @dataclass(frozen=True)

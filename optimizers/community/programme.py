@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import highspy
@@ -11,6 +11,8 @@ from highspy import HighsModelStatus as Status
 from numpy.typing import ArrayLike
 
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
+from fleetvpp.optimizers.community.search import Block, Search, search_apart, search_here
+from fleetvpp.optimizers.highs import new_solver, set_options
 
 # A search stops when it is this near its bound.
 RELATIVE_GAP = 1e-4
@@ -20,6 +22,8 @@ ABSOLUTE_GAP = 1e-4
 SIMPLEX = {"solver": "simplex", "presolve": "off"}
 INTERIOR = {"solver": "ipm", "presolve": "on"}
 INTERIOR_FROM_COLUMNS = 5000
+# A smaller search overruns its time by little, and is not worth the start of a process.
+APART_FROM_COLUMNS = 20_000
 # No programme here is unbounded.
 _INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
 _SOLVED = (Status.kOptimal, Status.kModelEmpty)
@@ -67,7 +71,7 @@ class Programme:
         self._rows = [np.empty((2, 0))]
         self._entries = [np.empty((3, 0))]
         self._column_count = self._row_count = 0
-        self._highs = _new_solver()
+        self._highs = new_solver()
         self._loaded_entries = 0
         self._is_warm = False  # Whether the last solve's basis is likely to be near the next.
 
@@ -119,56 +123,45 @@ class Programme:
 
     def search(self, binaries: Ints, start: Floats, effort: Effort) -> tuple[Floats | None, float]:
         """The best values found from a start that gives the binaries, and a lower bound on the cost."""
-        if not (seconds := effort.seconds_left()):
+        if not effort.seconds_left():
             effort.run_out()
             return None, -math.inf
-        highs = _new_solver()
-        self._load(highs, self._entries)
-        options = {"time_limit": seconds, "mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": ABSOLUTE_GAP}
-        highs.changeColsIntegrality(
-            len(binaries), binaries.astype(np.int32), np.ones(len(binaries), np.uint8)
-        )
-        highs.setSolution(len(binaries), binaries.astype(np.int32), start)
-        if (
-            _run(highs, options | ({"mip_max_nodes": effort.nodes} if effort.nodes else {}))
-            == Status.kTimeLimit
-        ):
+        options = {"mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": ABSOLUTE_GAP}
+        options |= {"mip_max_nodes": effort.nodes} if effort.nodes else {}
+        run = search_apart if self._column_count >= APART_FROM_COLUMNS else search_here
+        outcome = run(Search(self._block(), binaries, start, options, effort.seconds_left()))
+        if outcome.timed_out:
             effort.run_out()
-        found = highs.getSolution()
-        return np.array(found.col_value) if found.value_valid else None, highs.getInfo().mip_dual_bound
+        return outcome.values, outcome.lower_bound
 
     def _solver(self) -> highspy.Highs:
+        """With what has been added since it was last asked for."""
+        highs = self._highs
         if self._loaded_entries < len(self._entries):
-            self._load(self._highs, self._entries[self._loaded_entries :])
+            self._block(highs.getNumCol(), highs.getNumRow(), self._loaded_entries).add_to(highs)
             self._loaded_entries = len(self._entries)
-        return self._highs
+        return highs
 
-    def _load(self, highs: highspy.Highs, entries: list[Floats]) -> None:
-        """Adds the columns and rows that the solver does not have yet."""
-        lower, upper, cost = np.hstack(self._columns)[:, highs.getNumCol() :]
-        highs.addCols(len(cost), cost, lower, upper, 0, [], [], [])
-        highs.changeObjectiveOffset(self.constant)
-        (rows, columns, factors), width = np.hstack(entries), max(1, self._column_count)
-        places, place = np.unique(
-            rows.astype(np.int64) * width + columns.astype(np.int64), return_inverse=True
+    def _block(self, first_column: int = 0, first_row: int = 0, first_entries: int = 0) -> Block:
+        rows, columns, factors = np.hstack(self._entries[first_entries:])
+        # Numbering the matrix's places row by row both sorts the entries and finds those that meet.
+        width = max(1, self._column_count)
+        place_of_entry = rows.astype(np.int64) * width + columns.astype(np.int64)
+        places, meeting = np.unique(place_of_entry, return_inverse=True)
+        sums = np.asarray(np.bincount(meeting, factors), float)
+        places, sums = places[sums != 0], sums[sums != 0]
+        return Block(
+            constant=self.constant,
+            columns=np.hstack(self._columns)[:, first_column:],
+            rows=np.hstack(self._rows)[:, first_row:],
+            row_starts=np.searchsorted(places, np.arange(first_row, self._row_count) * width),
+            entry_columns=places % width,
+            entry_factors=sums,
         )
-        factors = np.bincount(place, factors)
-        places, factors = places[factors != 0], factors[factors != 0]
-        starts = np.searchsorted(places, np.arange(highs.getNumRow(), self._row_count) * width)
-        matrix = starts.astype(np.int32), (places % width).astype(np.int32), factors
-        highs.addRows(len(starts), *np.hstack(self._rows)[:, highs.getNumRow() :], len(places), *matrix)
-
-
-def _new_solver() -> highspy.Highs:
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
-    return highs
 
 
 def _run(highs: highspy.Highs, options: Mapping[str, str | float]) -> Status:
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
+    set_options(highs, options)
     highs.run()
     status: Status = highs.getModelStatus()
     return status
@@ -181,45 +174,3 @@ def _append(blocks: list[Floats], first: int, *parts: ArrayLike) -> Ints:
         block[place] = part
     blocks.append(block.reshape(len(parts), -1))
     return np.arange(first, first + math.prod(shape)).reshape(shape)
-
-
-class Power:
-    """A linear expression for each step, in kW."""
-
-    def __init__(self, steps: int) -> None:
-        self.constant: Floats = np.zeros(steps)
-        self._terms: list[tuple[Ints, Ints, float]] = []
-
-    @staticmethod
-    def total(parts: Iterable["Power"], steps: int) -> "Power":
-        total = Power(steps)
-        for part in parts:
-            total.include(part)
-        return total
-
-    def add(self, steps: Ints, columns: Ints, factor: float = 1.0) -> None:
-        self._terms.append((steps, columns, factor))
-
-    def include(self, other: "Power", factor: float = 1.0) -> None:
-        self.constant += factor * other.constant
-        self._terms += [(steps, columns, factor * own) for steps, columns, own in other._terms]
-
-    def during(self, wanted: Flags) -> "Power":
-        part = Power(len(wanted))
-        if wanted.any():
-            part.constant += self.constant * wanted
-            part._terms = [
-                (steps[wanted[steps]], columns[wanted[steps]], f) for steps, columns, f in self._terms
-            ]
-        return part
-
-    def put(self, programme: Programme, rows: Ints, factor: float = 1.0) -> None:
-        """Enters all but the constant in each step's row."""
-        for steps, columns, own in self._terms:
-            programme.put(rows[steps], columns, factor * own)
-
-    def value(self, values: Floats) -> Floats:
-        total = self.constant.copy()
-        for steps, columns, factor in self._terms:
-            np.add.at(total, steps, factor * values[columns])
-        return total

@@ -1,6 +1,8 @@
 """Properties of the community's market, over seeded random communities."""
 
-from functools import cache
+import pickle
+import sys
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from communities import away_steps, cleared, least_cost, random_community, steps
 
 from fleetvpp.agents.community.day_problem import participant_of, tariff_of
 from fleetvpp.agents.community.statements import LINES, metered_statements
-from fleetvpp.optimizers.community import programme, sharing
+from fleetvpp.optimizers.community import programme, search, sharing
 from fleetvpp.optimizers.community.clearing import clear
 from fleetvpp.optimizers.community.programme import Effort
 from fleetvpp.protocol.community import Community
@@ -190,3 +192,31 @@ def test_a_higher_peak_falls_on_whoever_drew_more_at_that_time():
     planned_kw = np.array([[1.0, 5.0], [1.0, 5.0], [1.0, 5.0]])
     metered_kw = planned_kw + np.array([[0, 3], [3, 0], [0, -1]])
     assert sharing.deviation_costs(tariff, planned_kw, metered_kw) == pytest.approx([3.6 + 2 * 2, 3.6, -1.2])
+
+
+def test_a_search_in_its_own_process_gives_the_same_day_and_is_stopped_at_the_limit(monkeypatch):
+    vehicles = [{"id": name, "battery_kwh": 40, "max_charge_kw": 5} for name in "ab"]
+    requests = [{"id": "r", "leaves": "08:00", "returns": "12:00", "energy_kwh": 20}]
+    members = [{"name": "cars", "vehicles": vehicles, "requests": requests}]
+    community = Community(step_minutes=240, prices={"import_per_kwh": 0.2}, members=members)
+    here = cleared(community, optimal=True)
+    monkeypatch.setattr(programme, "APART_FROM_COLUMNS", 0)
+    assert cleared(community, optimal=True) == here and here.lower_bound == pytest.approx(4)
+
+    monkeypatch.setattr(search, "_COMMAND", [sys.executable, "-c", "import signal; signal.pause()"])
+    stopped = cleared(community, optimal=True, effort=Effort(seconds=0.2))
+    assert (stopped.timed_out, stopped.lower_bound, stopped.total_cost) == (True, None, pytest.approx(4))
+
+
+def test_a_stopped_search_keeps_the_best_solution_and_the_bound_that_it_had(monkeypatch):
+    rng, knapsack, reports = np.random.default_rng(0), programme.Programme(), []
+    knapsack.constant, weights = 1000, rng.uniform(1, 9, (4, 20))
+    taken = knapsack.columns(np.ones(20), -weights.sum(0) - rng.uniform(0, 3, 20))
+    knapsack.put(knapsack.rows(upper=weights.sum(1) / 2)[:, None], taken, weights)
+    monkeypatch.setattr(programme, "search_here", partial(search.search_here, report=reports.append))
+    best, bound = knapsack.search(taken, np.zeros(20), Effort())
+    written = b"".join(map(pickle.dumps, [*reports, search.Outcome(best, bound, timed_out=False)]))
+    assert not search.latest_outcome(written).timed_out
+    stopped = search.latest_outcome(written[:-9])
+    assert stopped.timed_out and knapsack.cost_of(stopped.values) == pytest.approx(knapsack.cost_of(best))
+    assert knapsack.solve().cost - 1e-6 <= stopped.lower_bound <= bound + 1e-6
