@@ -90,7 +90,7 @@ class _Rows:
 
     def charging(self, discharged: bool = False) -> Iterator[Row]:
         stretches: dict[Key, list[Stretch]] = defaultdict(list)
-        for owner in self._ledger.market_companies:
+        for owner in sorted(self._ledger.market_companies):
             for reading in self._ledger.readings[owner]:
                 if ((owner, reading.session_id) in self._discharged) != discharged:
                     continue

@@ -130,9 +130,8 @@ def _depot(ledger: Ledger, company: str, start: datetime, end: datetime) -> dict
         {str(report.route_id) for report in ledger.vehicle_reports[company] if report.event == event}
         for event in ("departed", "returned", "stranded")
     )
-    listed = (
-        key for key, r in ledger.routes[company].items() if start < r.latest_end and r.earliest_start < end
-    )
+    routes = ledger.routes[company].values()
+    listed = (route.route_id for route in routes if start < route.latest_end and route.earliest_start < end)
     due = dict.fromkeys([*listed, *sorted(departed)])
     unserved = ledger.plans[company].unserved if company in ledger.plans else {}
     return {

@@ -14,7 +14,7 @@ from fleetvpp.protocol.messages.grid import Restriction, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges
 from fleetvpp.protocol.messages.runtime import TurnRecord
 from fleetvpp.protocol.quarters import quarters_touched
-from support import ROOT, SMALL, at, session
+from support import ROOT, SMALL, at, rows, session
 
 
 @pytest.fixture
@@ -29,10 +29,10 @@ def take(ledger, hour, source, destination, payload, stamped=None):
     ledger.take(decode(envelop(source, stamped or at(hour), Outgoing(destination, payload), "m", None)))
 
 
-def meter(ledger, start_h, end_h, kw, name="a", owner="office"):
+def meter(ledger, start_h, end_h, kw, name="a", owner="office", source="simulator"):
     ids = {"charger_id": f"plug-{name}", "session_id": name}
     reading = IntervalReading(start=at(start_h), end=at(end_h), power_kw=kw, **ids)
-    take(ledger, end_h, "simulator", owner, MeterReadings(readings=[reading]))
+    take(ledger, end_h, source, owner, MeterReadings(readings=[reading]))
 
 
 def plug(ledger, hour, kind, name, owner="office", **details):
@@ -87,6 +87,14 @@ def test_the_drivers_of_a_company_that_has_left_got_what_was_metered(ledger, tmp
     plug(ledger, 1, "plugged", "a", owner="gone", need=session("a", 1, 4, 14))
     meter(ledger, 1, 2.5, 7, owner="gone")
     assert ledger.shortfalls_kwh() == {("gone", "a"): 3.5}
+
+
+@pytest.mark.parametrize("source", ["operator", "gateway-that-has-left"])
+def test_a_reading_counts_once_whoever_stood_for_the_charger(source, ledger, tmp_path):
+    meter(ledger, 1, 2, 7, source=source)
+    meter(ledger, 1, 2, 7, source="office", owner="aggregator")
+    assert write_results(tmp_path, ledger)["account"]["energy_kwh"] == 7
+    assert sum(float(row["energy_kwh"]) for row in rows(tmp_path / "meters.csv")) == 7
 
 
 def test_a_discharge_whose_plug_in_is_in_a_segment_that_is_gone_still_counts(tmp_path):
