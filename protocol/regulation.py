@@ -30,6 +30,11 @@ def _clock_time(start: Any) -> Any:
     return f"0{start}" if isinstance(start, str) and start.find(":") == 1 else start
 
 
+def _whole(number: Any) -> Any:
+    """Spreadsheets and scripts write 9 as 9.0."""
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
 Money = Annotated[float, Field(ge=-1e9, le=1e9)]
 HourlyPrices = Annotated[list[Money], BeforeValidator(_every_hour)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -147,7 +152,7 @@ class SplitConfig(ServiceRules):
 
 class ReserveFile(SplitConfig):
     version: Literal[1] = 1
-    vehicles: int = Field(ge=1, le=100_000, strict=True)
+    vehicles: Annotated[int, Field(ge=1, le=100_000, strict=True), BeforeValidator(_whole)]
 
 
 class RegulationConfig(SplitConfig):

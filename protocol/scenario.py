@@ -21,7 +21,7 @@ from fleetvpp.protocol.markets import (
 )
 from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm, DepotChanges
-from fleetvpp.protocol.quarters import DAY, local_time
+from fleetvpp.protocol.quarters import DAY, local_time, quarter_of, quarter_start
 from fleetvpp.protocol.recording import RecordingConfig
 from fleetvpp.protocol.regulation import RegulationConfig
 
@@ -242,10 +242,23 @@ class Scenario(Section):
         """On the wall clock, bids leave this long before a gate, and a day is settled this long after it."""
         return timedelta(minutes=15 if self.clock == "wall" else 0)
 
+    def bid_at(self, day: date) -> datetime:
+        return self.day_ahead_gate(day) - self.live_margin
+
+    def first_open_day(self, since: date, now: datetime) -> date:
+        """The first day, from that one on, whose day-ahead gate has not closed."""
+        while self.day_ahead_gate(since) < now:
+            since += DAY
+        return since
+
+    def metered_until(self, now: datetime) -> datetime:
+        """Every meter should have reported the time before this."""
+        return quarter_start(quarter_of(now - self.live_margin))
+
     @property
     def first_bid_at(self) -> datetime:
         """The agents begin here, the day before the start, to buy the first day's baseline."""
-        return self.day_ahead_gate(self.start) - self.live_margin
+        return self.bid_at(self.start)
 
     @property
     def roles(self) -> dict[str, str]:
