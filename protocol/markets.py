@@ -1,18 +1,14 @@
-"""Scenario keys for price-maker bids, discharging and regulation, and the checks that span sections."""
+"""The scenario's keys for price-maker bids, discharging, and the simulated curves and regulation."""
 
 import zlib
-from collections.abc import Iterator
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from fleetvpp.protocol.base import Identifier, NonNegative, Positive, Section
 from fleetvpp.protocol.messages.devices import Session
 from fleetvpp.protocol.regulation import HourlyPrices
-
-if TYPE_CHECKING:
-    from fleetvpp.protocol.scenario import Scenario
 
 
 class BiddingConfig(Section):
@@ -62,31 +58,3 @@ class SimulatedRegulation(Section):
     capacity_per_mwh: HourlyPrices = Field(description="For each MW held ready for an hour.")
     call_ratio: float = Field(default=0.1, ge=0, le=0.3, description="Energy called each way, over capacity.")
     step_minutes: Literal[1, 3, 5, 15] = 5
-
-
-def market_faults(scenario: "Scenario") -> Iterator[str]:
-    from fleetvpp.protocol.scenario import SIMULATOR
-
-    bidding, is_simulated = scenario.aggregator.bidding, scenario.market_party == SIMULATOR
-    if bidding and is_simulated and not scenario.simulator.curves:
-        yield "aggregator.bidding: the simulated market needs curves to clear on; add [simulator.curves]"
-    if bidding and scenario.aggregator.solver == "none":
-        yield 'aggregator.bidding: with solver = "none" cars charge on arrival, and cannot follow the bids'
-    for name, company in scenario.sbvpp.items():
-        for key in ("discharge", "regulation"):
-            if getattr(company, key) and scenario.gateway_of(name) != SIMULATOR:
-                yield f"sbvpp.{name}.{key}: its chargers are real, and only simulated ones discharge"
-        if company.regulation and company.depot is None:
-            yield f"sbvpp.{name}.regulation: only a company with a depot has vehicles to park"
-        if company.regulation and is_simulated and not scenario.simulator.regulation:
-            yield f"sbvpp.{name}.regulation: the simulated market buys none; add [simulator.regulation]"
-        if not company.discharge:
-            continue
-        if company.depot is not None:
-            yield f"sbvpp.{name}.discharge: a depot discharges only for regulation"
-        if not bidding:
-            yield f"sbvpp.{name}.discharge: nothing is sold without [aggregator.bidding]"
-        if scenario.aggregator.control != "power":
-            yield f'sbvpp.{name}.discharge: it interrupts a charge, so aggregator.control must be "power"'
-        if company.departures != "stated":
-            yield f'sbvpp.{name}.discharge: a guessed need is not safe; use departures = "stated"'

@@ -1,6 +1,5 @@
 """The scenario file: who takes part, how each level decides, and what the simulator plays."""
 
-from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -12,13 +11,7 @@ from fleetvpp.protocol.community_section import CommunityConfig
 from fleetvpp.protocol.depot import Plug
 from fleetvpp.protocol.files import ActivationFile, FileReading, PriceFile
 from fleetvpp.protocol.gateway import GatewayConfig
-from fleetvpp.protocol.markets import (
-    BiddingConfig,
-    DischargeConfig,
-    SimulatedCurves,
-    SimulatedRegulation,
-    market_faults,
-)
+from fleetvpp.protocol.markets import BiddingConfig, DischargeConfig, SimulatedCurves, SimulatedRegulation
 from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm, DepotChanges
 from fleetvpp.protocol.quarters import DAY, local_time, quarter_of, quarter_start
@@ -39,7 +32,6 @@ MARKET = "market"
 OUTSIDERS = (OPERATOR, CONSOLE, MARKET)
 # Who may tell an agent what people want. On simulated time it all passes through the simulator.
 OPERATORS = (SIMULATOR, OPERATOR, CONSOLE)
-RESERVED_NAMES = (EVPP, AGGREGATOR, SIMULATOR, RECORDER, CLOCK, *OUTSIDERS, "broker")
 
 
 def known_zone(name: str) -> str:
@@ -327,79 +319,8 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if fault := next(_faults(self), None):
+        from fleetvpp.protocol.scenario_checks import first_fault  # It imports this module.
+
+        if fault := first_fault(self):
             raise ValueError(fault)
         return self
-
-
-def _faults(scenario: Scenario) -> Iterator[str]:
-    if scenario.days is None and scenario.clock == "simulated":
-        yield "days: this key is required on simulated time"
-    if scenario.market.day_ahead_gate > time(23):
-        yield "market.day_ahead_gate: it must close by 23:00, for the market to clear before the day"
-    feeders = {
-        f"dvpp.{dvpp}.feeders.{name}": (name, feeder)
-        for dvpp, config in scenario.dvpp.items()
-        for name, feeder in config.feeders.items()
-    }
-    levels = ("dvpp", "rvpp", "sbvpp", "gateway")
-    names = [(f"{level}.{n}", n) for level in levels for n in getattr(scenario, level)]
-    names += [(key, name) for key, (name, _) in feeders.items()]
-    names += scenario.community.names(scenario) if scenario.community else []
-    yield from (f"{key}: the name {name!r} is reserved" for key, name in names if name in RESERVED_NAMES)
-    yield from _repeats(names)
-    yield from _repeats([(f"{key}.plugs", p.plug_id) for key, (_, f) in feeders.items() for p in f.plugs])
-    yield from _repeats([(f"rvpp.{n}.contracts", c) for n, r in scenario.rvpp.items() for c in r.contracts])
-
-    feeder_names = [name for name, _ in feeders.values()]
-    for name, company in scenario.sbvpp.items():
-        if company.feeder not in feeder_names:
-            yield f"sbvpp.{name}.feeder: {company.feeder!r} is not one of {', '.join(feeder_names)}"
-    for key, (name, _) in feeders.items():
-        if (spare_kw := scenario.public_capacity_kw(name)) < -1e-9:
-            yield f"{key}.limit_kw: the limit_kw of the sites on this feeder add up to {-spare_kw:g} kW more"
-    for name in scenario.simulator.fleets:
-        if name not in scenario.market_companies:
-            yield f"simulator.fleets.{name}: there is no [sbvpp.{name}] without a depot"
-    for number, vehicle in enumerate(scenario.simulator.private_evs, 1):
-        if scenario.rvpp_of(vehicle.vehicle_id) is None:
-            yield f"simulator.private_evs[{number}].vehicle_id: no retailer has a contract for it"
-    for number, incident in enumerate(scenario.simulator.incidents, 1):
-        if incident.company not in scenario.sbvpp or scenario.sbvpp[incident.company].depot is None:
-            yield f"simulator.incidents[{number}].company: {incident.company!r} is no company with a depot"
-    for key in ("restrictions", "private_evs"):
-        for number, event in enumerate(getattr(scenario.simulator, key), 1):
-            if event.end <= max(event.start, event.announced):
-                yield f"simulator.{key}[{number}].end: it must be after start and announced"
-    yield from _live_faults(scenario)
-    yield from scenario.community.faults(scenario) if scenario.community else ()
-    yield from market_faults(scenario)
-
-
-def _live_faults(scenario: Scenario) -> Iterator[str]:
-    real = {
-        "gateway": scenario.gateway,
-        "market.party": scenario.market.party == "external",
-        "simulator.enabled": not scenario.simulator.enabled,
-    }
-    if scenario.clock != "wall":
-        yield from (f'{key}: this needs clock = "wall"' for key, is_real in real.items() if is_real)
-    sites = [(f"gateway.{name}.sites", site) for name, g in scenario.gateway.items() for site in g.sites]
-    yield from _repeats(sites)
-    for name, gateway in scenario.gateway.items():
-        yield from (f"gateway.{name}.{fault}" for fault in gateway.faults(scenario.grid_limits_kw))
-        for site, config in gateway.sites.items():
-            if site in scenario.simulator.fleets and scenario.simulator.enabled:
-                yield f"simulator.fleets.{site}: this company's chargers are real, on gateway.{name}"
-            if site not in scenario.sbvpp:
-                plugs = {plug.plug_id for plug in scenario.dvpp[scenario.dvpp_of(site)].feeders[site].plugs}
-                if odd := sorted(plugs ^ set(config.chargers)):
-                    yield f"gateway.{name}.sites.{site}.chargers: {odd[0]!r} must be here and in its plugs"
-
-
-def _repeats(named: list[tuple[str, str]]) -> Iterator[str]:
-    first_use: dict[str, str] = {}
-    for key, name in named:
-        if name in first_use:
-            yield f"{key}: {name!r} is already used in {first_use[name]}"
-        first_use[name] = key
