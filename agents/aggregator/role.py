@@ -103,6 +103,8 @@ class Aggregator(Role[AggregatorState]):
     def _take_history(self, message: Message[SessionHistory]) -> None:
         self._learn(message.header.source, message.payload.sessions)
         self._site(message.header.source).history_until = message.payload.until
+        self._trader.await_histories(self.now)
+        self.wake_by(max(self.now, self._trader.next_bid_at))
 
     def _take_sessions(self, message: Message[FlexibleSessions]) -> None:
         site, changes = self._site(message.header.source), message.payload

@@ -34,12 +34,15 @@ from fleetvpp.protocol.scenario import Scenario
 
 # A few days of calls say little about the next, so their mean is damped by this many days without any.
 CALL_PRIOR_DAYS = 3
+# On the wall clock, the first bid waits this long after one company's history for those of the others.
+HISTORY_WAIT = timedelta(minutes=1)
 
 
 class TradingState(Model):
     history: History = History()
     position: Position = Position()
     next_bid_day: date
+    no_bid_before: datetime | None = None
     next_settlement_day: date
     next_offer_quarter: int = 0
     outlook_quarter: int = 0
@@ -62,7 +65,18 @@ class Trader:
 
     @property
     def next_bid_at(self) -> datetime:
-        return self._scenario.day_ahead_gate(self.state.next_bid_day) - self._scenario.live_margin
+        gate = self._scenario.day_ahead_gate(self.state.next_bid_day)
+        usual = gate - self._scenario.live_margin
+        return max(usual, min(self.state.no_bid_before or usual, gate - HISTORY_WAIT))
+
+    def await_histories(self, now: datetime) -> None:
+        """A new plant's histories may come in while its first bid is due, or just after it found none."""
+        state, scenario = self.state, self._scenario
+        if state.outlook:  # It has bid before.
+            return
+        state.no_bid_before, passed_over = now + HISTORY_WAIT, state.next_bid_day - DAY
+        if passed_over >= scenario.start and now < scenario.day_ahead_gate(passed_over):
+            state.next_bid_day = passed_over
 
     def take_schedule(self, schedule: Schedule) -> None:
         self.state.position.take_schedule(schedule)

@@ -1,0 +1,40 @@
+from datetime import timedelta
+
+import pytest
+
+from fleetvpp.agents.aggregator.role import Aggregator
+from fleetvpp.protocol.messages.flexibility import SessionHistory
+from fleetvpp.protocol.messages.market import EnergyBid
+from support import at, session, small_scenario, tell, written
+
+GATE = at(-12)
+SECOND_COMPANY = ("[aggregator]", '[sbvpp.shop]\nfeeder = "town"\nlimit_kw = 40\n\n[aggregator]')
+HISTORY = SessionHistory(
+    sessions=[session(f"{day}", -16 - 24 * day, -24 * day, 7) for day in range(4)], until=GATE
+)
+
+
+@pytest.mark.parametrize(
+    ("office_s", "shop_s", "bids"),
+    [
+        (-3600, -3000, [(-900, 14)]),
+        (-900, -899, [(-839, 14)]),
+        (-600, -570, [(-510, 14)]),
+        (-90, -80, [(-60, 14)]),
+        (-30, 30, [(-30, 7)]),
+        (30, 40, []),
+    ],
+)
+def test_a_live_plant_bids_once_for_the_histories_that_come_before_the_gate(office_s, shop_s, bids):
+    """Times are seconds from the gate. Each company needs 7 kWh a day."""
+    scenario = small_scenario(('"simulated"', '"wall"'), SECOND_COMPANY)
+    scenario.aggregator.baseline = "persistence"
+    aggregator, made = Aggregator(scenario), []
+    for second in sorted({*range(-900, 120), office_s, shop_s}):
+        now = GATE + timedelta(seconds=second)
+        sent = aggregator.turn(now, may_wake=True)
+        if company := {office_s: "office", shop_s: "shop"}.get(second):
+            sent += tell(aggregator, now, company, HISTORY)
+        made += [(second, sum(p.power_kw for p in bid.points) / 4) for bid in written(sent, EnergyBid)]
+        assert aggregator.state.wake_at > now
+    assert made == bids
