@@ -74,7 +74,8 @@ class CurveMarket(Model):
 
     def clear(self, day: date, bid: EnergyBid | None, scenario: Scenario) -> Schedule:
         """Eq. 9 of Abbasi et al. 2020, on each quarter-hour's power."""
-        wanted, points = {quarter_of(point.time): point for point in bid.points} if bid else {}, []
+        wanted = {quarter_of(point.time): point for point in bid.points} if bid else {}
+        points = []
         for number, quarter in enumerate(quarters_of_day(day, scenario.zone)):
             curve, awarded_kw, cost = self.days[day].hours[number // 4].day_ahead, 0.0, 0.0
             if bid and (point := wanted.get(quarter)):

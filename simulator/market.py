@@ -12,8 +12,13 @@ from fleetvpp.protocol.messages.market import (
     SchedulePoint,
 )
 from fleetvpp.protocol.messages.outside import DayAheadPrices, ReserveCall
-from fleetvpp.protocol.quarters import DAY, QUARTER, quarter_of, quarter_start, quarters_of_day
+from fleetvpp.protocol.quarters import DAY, HOUR, QUARTER, quarter_of, quarter_start, quarters_of_day
 from fleetvpp.protocol.scenario import Scenario
+
+
+def check_day_ahead_gate(day: date, now: datetime, scenario: Scenario) -> None:
+    if now > scenario.day_ahead_gate(day):
+        raise ValueError(f"the day-ahead gate for {day} has closed")
 
 
 class Market(Model):
@@ -23,8 +28,7 @@ class Market(Model):
     fleet_since: datetime | None = None
 
     def take_energy_bid(self, bid: EnergyBid, now: datetime, scenario: Scenario) -> None:
-        if now > scenario.day_ahead_gate(bid.day):
-            raise ValueError(f"the day-ahead gate for {bid.day} has closed")
+        check_day_ahead_gate(bid.day, now, scenario)
         self.bids[bid.day] = bid
 
     def take_reserve_bid(self, bid: ReserveBid, now: datetime, scenario: Scenario) -> None:
@@ -58,6 +62,6 @@ class Market(Model):
         offer = self.offers.pop(quarter_of(call.time + QUARTER), None)
         if offer is None or self.fleet_since is None:
             return None
-        mean_kw = self.fleet_kwh / (max(DAY, call.time - self.fleet_since) / timedelta(hours=1))
+        mean_kw = self.fleet_kwh / (max(DAY, call.time - self.fleet_since) / HOUR)
         power_kw = min(max(round(call.share_of_mean_power * mean_kw, 3), -offer.up_kw), offer.down_kw)
         return Activation(time=offer.time, power_kw=power_kw) if power_kw else None

@@ -17,6 +17,7 @@ from fleetvpp.protocol.messages.market import (
 from fleetvpp.protocol.messages.outside import RegulationCall
 from fleetvpp.protocol.quarters import DAY, HOUR, quarter_of
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.simulator.market import check_day_ahead_gate
 
 # The signal forgets its past in about this time, and sums to nearly nothing over an hour.
 MEMORY = timedelta(minutes=7)
@@ -25,6 +26,7 @@ MEMORY = timedelta(minutes=7)
 def regulation_calls(config: SimulatedRegulation, since: datetime, seed: int) -> Iterator[RegulationCall]:
     """Without end. Each way, the mean call is `call_ratio` of the capacity, but for clipping at all of it."""
     rng, step = np.random.default_rng(seed), timedelta(minutes=config.step_minutes)
+    # Noise is filtered twice: it decays, and loses its mean over the last hour.
     decay = np.exp(-np.arange(HOUR // step) * (step / MEMORY))
     less_mean = np.eye(1, len(decay))[0] - 1 / len(decay)
     response = np.convolve(decay, less_mean)
@@ -43,8 +45,7 @@ class RegulationMarket(Model):
     awarded_kw: dict[int, float] = {}  # by quarter
 
     def take_bid(self, bid: RegulationBid, now: datetime, scenario: Scenario) -> None:
-        if now > scenario.day_ahead_gate(bid.day):
-            raise ValueError(f"the day-ahead gate for {bid.day} has closed")
+        check_day_ahead_gate(bid.day, now, scenario)
         self.bids[bid.day] = bid
 
     def award(self, day: date, now: datetime, scenario: Scenario) -> RegulationAward | None:

@@ -69,33 +69,25 @@ class History(Model):
     def expected_arrivals(self, window: range, now_h: float, owners: Sequence[str]) -> Sessions:
         """Those of a week before, or of the day before while the history is shorter than that."""
         has_week = self.first_quarter is not None and self.first_quarter <= window.start - WEEK_QUARTERS
+        back = WEEK_QUARTERS if has_week else DAY_QUARTERS
         rows = [
-            (
-                slot * QUARTER_H + after_h,
-                slot * QUARTER_H + after_h + stay_h,
-                kwh,
-                kw,
-                site,
-                0.0,
-                0,
-                False,
-                False,
-            )
+            (arrival_h, arrival_h + stay_h, kwh, kw, site, 0.0, 0, False, False)
             for slot, quarter in enumerate(window)
-            if (past := self.arrivals.get(quarter - (WEEK_QUARTERS if has_week else DAY_QUARTERS)))
+            if (past := self.arrivals.get(quarter - back))
             for site, owner in enumerate(owners)
             for after_h, stay_h, kwh, kw in past.get(owner, ())
-            if slot * QUARTER_H + after_h > now_h
+            if (arrival_h := slot * QUARTER_H + after_h) > now_h
         ]
         return np.array(rows, SESSION)
 
-    def known_demand(self, quarters: range) -> Floats:
+    def known_demand(self, quarters: range) -> Demand:
+        """Zero outside the history."""
         known = np.zeros((len(Demand._fields), len(quarters)))
         if self.first_quarter is not None:
             places = np.array(quarters) - self.first_quarter
             inside = (places >= 0) & (places < len(self.demand[0]))
             known[:, inside] = np.array(self.demand)[:, places[inside]]
-        return known
+        return Demand(*known)
 
     def expected_demand(self, quarters: range, now: datetime, zone: ZoneInfo) -> Demand | None:
         """The mean at the same local time on like days; None until a whole day has been seen."""
@@ -103,9 +95,10 @@ class History(Model):
             return None
         past = range(self.first_quarter, quarter_of(now))
         (past_day, past_clock), (day, clock) = _calendar(past, zone), _calendar(quarters, zone)
+        # Each pair of a coming and a past quarter-hour at the same time of day.
         ahead, behind = np.nonzero(clock[:, None] == past_clock)
         known = self.known_demand(past)
-        alike = alike_weekdays(*_whole_days(Demand(*known).on_arrival_kwh, past_day, past_clock))
+        alike = alike_weekdays(*_whole_days(known.on_arrival_kwh, past_day, past_clock))
         weights = np.where(alike[day[ahead], past_day[behind]], 1.0, UNLIKE_DAY)
         total = np.maximum(np.bincount(ahead, weights, len(quarters)), UNLIKE_DAY)
         return Demand(*(np.bincount(ahead, weights * row[behind], len(quarters)) / total for row in known))

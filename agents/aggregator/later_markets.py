@@ -19,13 +19,12 @@ from fleetvpp.protocol.messages.market import (
     EnergyBid,
     LaterMarket,
     MarketCurves,
-    Schedule,
     TradeOrder,
     TradeOrders,
     Trades,
 )
 from fleetvpp.protocol.quarters import QUARTER_H, quarter_of, quarter_start
-from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario import AggregatorConfig, Scenario
 
 # A quarter-hour's dispatch waits this long for the answers that change its request.
 ANSWER_WAIT = timedelta(minutes=1)
@@ -43,7 +42,7 @@ class LaterMarketsState(Model):
     quarter: int = 0
     unplaced_kw: float = 0.0  # Of the sale, what no company has yet taken on.
     discharged_kw: float = 0.0
-    awaited: int = 0
+    awaited: int = 0  # Orders and requests that have no answer yet.
 
 
 class LaterMarkets:
@@ -113,9 +112,6 @@ class LaterMarkets:
         self._state.bid_day = plain.day
         return self._price_maker.day_ahead_bid(plain.day, self._role.seed_for("bid")) or plain
 
-    def take_schedule(self, schedule: Schedule) -> None:
-        self._position.take_schedule(schedule, may_buy_later=schedule.day == self._state.bid_day)
-
     def trade(self, backlog_kwh: float, plugged: Callable[[], Sessions]) -> None:
         """Once a quarter-hour. Once an hour it first plans anew, from the backlog as it really is."""
         state, quarter = self._state, quarter_of(self._role.now)
@@ -136,6 +132,7 @@ class LaterMarkets:
         self._ask_to_discharge(self._sellers)
 
     def waits_until(self) -> datetime | None:
+        """None if the dispatch may go ahead."""
         until = quarter_start(self._state.quarter) + ANSWER_WAIT
         return until if self._state.awaited and self._role.now < until else None
 
@@ -149,11 +146,11 @@ class LaterMarkets:
         today = now.astimezone(self._scenario.zone).date()
         state.planned_until = next(h.stop for h in hours_of(today, self._scenario) if state.quarter in h)
         state.balancing_kw = state.sale_kw = 0.0
-        if not {state.quarter, state.planned_until} & self._position.baseline_kw.keys():
+        baseline_kw = self._position.baseline_kw
+        if state.quarter not in baseline_kw and state.planned_until not in baseline_kw:
             return
-        for hour in self._price_maker.later_plan(now, backlog_kwh, takes_kwh, self._role.seed_for("plan"))[
-            :2
-        ]:
+        plan = self._price_maker.later_plan(now, backlog_kwh, takes_kwh, self._role.seed_for("plan"))
+        for hour in plan[:2]:
             if state.quarter in hour.quarters:
                 state.balancing_kw, state.sale_kw = hour.balancing_kw, hour.sale_kw
             elif hour.quarters.start == state.planned_until and hour.adjustment_kw >= LEAST_ORDER_KW:
@@ -161,19 +158,10 @@ class LaterMarkets:
 
     def _charging_range_kw(self, plugged: Sessions) -> tuple[float, float]:
         """What the cars now present must take in this quarter-hour, and what they can, within the limits."""
-        config, power_kw = self._scenario.aggregator, plugged["power_kw"]
-        span_h = np.minimum(plugged["deadline_h"], QUARTER_H)
-        most_kwh = np.minimum(plugged["left_kwh"], power_kw * span_h)
-        due_kwh = plugged["left_kwh"] - power_kw * (plugged["deadline_h"] - span_h)
-        if config.control == "start":
-            due_kwh[plugged["is_charging"]] = np.inf
-        may_pause = config.max_pauses is None or plugged["pauses"] < config.max_pauses
-        runs = (due_kwh > 1e-6) | (plugged["is_charging"] & np.logical_not(may_pause))
-        least_kwh = np.minimum(most_kwh, np.maximum(due_kwh, plugged["min_power_kw"] * span_h)) * runs
         limits_kw = self._limit_kw(range(self._state.quarter, self._state.quarter + 1))[:, 0]
         least_kw, most_kw = (
             np.minimum(np.bincount(plugged["site"], kwh, len(limits_kw)) / QUARTER_H, limits_kw)
-            for kwh in (least_kwh, most_kwh)
+            for kwh in _least_and_most_kwh(plugged, self._scenario.aggregator)
         )
         for site, owner in enumerate(self._scenario.market_companies):
             forecast = self._state.outlook.forecasts.get(owner, FlexibilityForecast(points=[]))
@@ -201,3 +189,15 @@ class LaterMarkets:
         order = TradeOrder(market=market, start=start, end=end, power_kw=round(power_kw, 3))
         self._role.send(self._scenario.market_party, TradeOrders(orders=[order]))
         self._state.awaited += 1
+
+
+def _least_and_most_kwh(plugged: Sessions, config: AggregatorConfig) -> tuple[Floats, Floats]:
+    """What each car must take in the quarter-hour that begins, and what it can."""
+    power_kw, span_h = plugged["power_kw"], np.minimum(plugged["deadline_h"], QUARTER_H)
+    most_kwh = np.minimum(plugged["left_kwh"], power_kw * span_h)
+    due_kwh = plugged["left_kwh"] - power_kw * (plugged["deadline_h"] - span_h)
+    if config.control == "start":
+        due_kwh[plugged["is_charging"]] = np.inf
+    may_pause = config.max_pauses is None or plugged["pauses"] < config.max_pauses
+    runs = (due_kwh > 1e-6) | (plugged["is_charging"] & np.logical_not(may_pause))
+    return np.minimum(most_kwh, np.maximum(due_kwh, plugged["min_power_kw"] * span_h)) * runs, most_kwh

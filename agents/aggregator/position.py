@@ -51,6 +51,10 @@ class Position(Model):
             for quarter, kwh in energy_by_quarter(reading.start, reading.end, reading.power_kw):
                 self.metered_kwh[quarter] = self.metered_kwh.get(quarter, 0.0) + kwh
 
+    def bought_kwh(self, quarters: range) -> float:
+        """Net of sales."""
+        return float(series(self.baseline_kw, quarters).sum()) * QUARTER_H
+
     def account(self, quarters: range, market: MarketConfig) -> Account:
         account = settle(
             series(self.metered_kwh, quarters),

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.agents.aggregator.position import Position, series
+from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.optimizers import bidding
-from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.arrays import Flags, Floats
 from fleetvpp.optimizers.flexibility import Flexibility, Store, store_of, usual_backlog_kwh
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.markets import BiddingConfig
@@ -32,6 +32,8 @@ BID_EFFORT = 0.2
 # Limits that can only just be met are widened by this, since the solver searches a lattice.
 SLACK_KWH = 0.1
 
+Outcome = list[HourCurves]  # One scenario: the curves of each hour that is planned.
+
 
 class Outlook(Model):
     """What the bids are made from."""
@@ -48,6 +50,7 @@ class HourPlan(NamedTuple):
 
 
 def hours_of(day: date, scenario: Scenario) -> list[range]:
+    """Each hour's quarter-hours."""
     quarters = quarters_of_day(day, scenario.zone)
     return [quarters[first : first + 4] for first in range(0, len(quarters), 4)]
 
@@ -70,21 +73,15 @@ class PriceMaker:
 
     def day_ahead_bid(self, day: date, seed: int) -> EnergyBid | None:
         """None without a forecast, or without past curves to go by."""
-        hours, config = hours_of(day, self._scenario), self._config
-        past = [self._outlook.curves[d] for d in sorted(self._outlook.curves) if d < day][
-            -config.scenario_days :
-        ]
-        eve = self._flexibility([range(hours[0].start - 1, hours[0].start)])
+        hours = hours_of(day, self._scenario)
+        past = [curves for past_day, curves in sorted(self._outlook.curves.items()) if past_day < day]
         if not past or not self._flexibility(hours).on_arrival_kwh.any():
             return None
-        # Until it first buys, the fleet charges on arrival.
-        is_steered = hours[0].start - 1 in self._position.baseline_kw
-        backlog_kwh = usual_backlog_kwh(eve.most_backlog_kwh[0], config.flexibility_share) * is_steered
-        outcomes = [self._by_clock_hour(curves, hours) for curves in past]
-        answer = self._solve(
-            hours, outcomes, self._store(hours, outcomes, np.zeros(len(hours)), backlog_kwh), seed
+        outcomes = [self._by_clock_hour(curves, hours) for curves in past[-self._config.scenario_days :]]
+        store = self._store(
+            hours, outcomes, np.zeros(len(hours)), self._backlog_after_kwh(hours[0].start - 1)
         )
-        if answer is None:
+        if (answer := self._solve(hours, outcomes, store, seed)) is None:
             return None
         points = [
             EnergyBidPoint(
@@ -106,14 +103,20 @@ class PriceMaker:
         if not ahead:
             return []
         hours, outcome = [hour for hour, _ in ahead], [curves for _, curves in ahead]
-        bought_kwh = np.array([series(self._position.baseline_kw, hour).sum() * QUARTER_H for hour in hours])
-        store = self._store(hours, [outcome], np.maximum(0, bought_kwh), backlog_kwh, takes_kwh)
-        answer = self._solve(hours, [outcome], store, seed)
-        if answer is None:
+        bought_kwh = np.maximum(0, [self._position.bought_kwh(hour) for hour in hours])
+        store = self._store(hours, [outcome], bought_kwh, backlog_kwh, takes_kwh)
+        if (answer := self._solve(hours, [outcome], store, seed)) is None:
             return []
         plan = answer.scenarios[0]
         amounts = zip(hours, plan.adjustment_mwh, plan.balancing_mwh, plan.sold_mwh, strict=True)
         return [HourPlan(hour, *(_kw(mwh, hour) for mwh in trades)) for hour, *trades in amounts]
+
+    def _backlog_after_kwh(self, quarter: int) -> float:
+        """Where the day before is planned to end. Until it first buys, the fleet charges on arrival."""
+        if quarter not in self._position.baseline_kw:
+            return 0.0
+        most_kwh = self._flexibility([range(quarter, quarter + 1)]).most_backlog_kwh[0]
+        return usual_backlog_kwh(most_kwh, self._config.flexibility_share)
 
     def _cleared_hours(self, now: datetime) -> Iterator[tuple[range, HourCurves]]:
         """With the markets that have closed left empty."""
@@ -127,7 +130,7 @@ class PriceMaker:
                     left = {"day_ahead": [], "adjustment": curves.adjustment if is_open else []}
                     yield range(max(hour.start, quarter_of(now)), hour.stop), curves.model_copy(update=left)
 
-    def _by_clock_hour(self, curves: MarketCurves, hours: Sequence[range]) -> list[HourCurves]:
+    def _by_clock_hour(self, curves: MarketCurves, hours: Sequence[range]) -> Outcome:
         """A past day laid over another, which may be longer or shorter."""
 
         def clock(hour: range) -> int:
@@ -148,43 +151,41 @@ class PriceMaker:
     def _store(
         self,
         hours: Sequence[range],
-        outcomes: list[list[HourCurves]],
+        outcomes: list[Outcome],
         bought_kwh: Floats,
         backlog_kwh: float,
         takes_kwh: float = np.inf,
     ) -> Store:
-        flexibility = self._flexibility(hours)
-        markets = [[(c.day_ahead, c.adjustment, c.balancing) for c in outcome] for outcome in outcomes]
-        depth_kw = np.min([[sum(c[-1][0] for c in hour if c) for hour in day] for day in markets], axis=0)
+        flexibility, share = self._flexibility(hours), self._config.flexibility_share
+        lengths_h = np.array([_length_h(hour) for hour in hours])
         # Where no sale could pay for its refill, nothing is lent, and so nothing may be owed.
-        cheapest = min((c[0][1] for day in markets for hour in day for c in hour if c), default=np.inf)
-        sale = np.array([[c.sale_per_mwh for c in outcome] for outcome in outcomes], np.float64)
-        pays = (sale - self._wear_per_mwh > cheapest / self._round_trip).any(axis=0) & ~np.isnan(sale).any(
-            axis=0
-        )
-        limit_kwh = np.array(
-            [self._limit_kw(hour).min(axis=1).sum() * len(hour) * QUARTER_H for hour in hours]
-        )
+        discharge_kwh = flexibility.most_discharge_kwh * self._sale_may_pay(outcomes)
+        limit_kwh = lengths_h * [self._limit_kw(hour).min(axis=1).sum() for hour in hours]
         # A backlog that few cars hold cannot be made up at once. For the next trades, those cars are known.
-        discharge_kwh, share = flexibility.most_discharge_kwh * pays, self._config.flexibility_share
         soon_kwh = flexibility.on_arrival_kwh[:2] + share * (takes_kwh + discharge_kwh[:2])
         limit_kwh[:2] = np.minimum(limit_kwh[:2], soon_kwh)
+        offered_kw = [[sum(curve[-1][0] for curve in _open_curves(hour)) for hour in day] for day in outcomes]
         return store_of(
             flexibility._replace(most_discharge_kwh=discharge_kwh),
             share,
             limit_kwh,
             bought_kwh,
-            depth_kw * [len(hour) * QUARTER_H for hour in hours],
+            lengths_h * np.min(offered_kw, axis=0),
             backlog_kwh,
             self._round_trip,
         )
 
+    def _sale_may_pay(self, outcomes: list[Outcome]) -> Flags:
+        """By hour: every outcome has a buyer, and one pays for the wear and the cheapest refill of all."""
+        prices = (curve[0][1] for day in outcomes for hour in day for curve in _open_curves(hour))
+        refill_per_mwh = min(prices, default=np.inf) / self._round_trip
+        sale_per_mwh = np.array([[hour.sale_per_mwh for hour in day] for day in outcomes], np.float64)
+        # A missing price is NaN, which the maximum keeps and the comparison fails.
+        pays: Flags = sale_per_mwh.max(axis=0) - self._wear_per_mwh > refill_per_mwh
+        return pays
+
     def _solve(
-        self,
-        hours: Sequence[range],
-        outcomes: list[list[HourCurves]],
-        store: Store,
-        seed: int,
+        self, hours: Sequence[range], outcomes: list[Outcome], store: Store, seed: int
     ) -> bidding.Answer | None:
         backlog_kwh, config = store.first_backlog_kwh, self._config
         # The solver's level rises as the backlog falls, and must not be negative.
@@ -213,9 +214,9 @@ class PriceMaker:
             return None
 
 
-def _scenario(outcome: Sequence[HourCurves], hours: Sequence[range], probability: float) -> bidding.Scenario:
+def _scenario(outcome: Outcome, hours: Sequence[range], probability: float) -> bidding.Scenario:
     def in_mwh(curve: PowerCurve, hour: range) -> bidding.Curve:
-        return [(kw * len(hour) * QUARTER_H / 1000, price) for kw, price in curve]
+        return [(kw * _length_h(hour) / 1000, price) for kw, price in curve]
 
     return bidding.Scenario(
         probability=probability,
@@ -227,4 +228,13 @@ def _scenario(outcome: Sequence[HourCurves], hours: Sequence[range], probability
 
 
 def _kw(energy_mwh: float, hour: range) -> float:
-    return max(0.0, round(1000 * energy_mwh / (len(hour) * QUARTER_H), 3))
+    return max(0.0, round(1000 * energy_mwh / _length_h(hour), 3))
+
+
+def _length_h(hour: range) -> float:
+    """The present hour has only what is left of it."""
+    return len(hour) * QUARTER_H
+
+
+def _open_curves(hour: HourCurves) -> list[PowerCurve]:
+    return [curve for curve in (hour.day_ahead, hour.adjustment, hour.balancing) if curve]

@@ -7,8 +7,7 @@ from datetime import date, datetime, timedelta
 import numpy as np
 
 from fleetvpp.agents.aggregator.later_markets import LaterMarkets, LaterMarketsState
-from fleetvpp.agents.aggregator.position import series
-from fleetvpp.agents.aggregator.regulation import RegulationBroker, RegulationState
+from fleetvpp.agents.aggregator.regulation_broker import RegulationBroker, RegulationState
 from fleetvpp.agents.aggregator.trading import Trader, TradingState
 from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.quarter_limits import limit_by_quarter
@@ -25,7 +24,6 @@ from fleetvpp.protocol.messages.market import Activation, MarketSettlement, Sche
 from fleetvpp.protocol.quarters import (
     DAY,
     HOUR,
-    QUARTER_H,
     local_time,
     next_quarter_start,
     quarter_of,
@@ -38,7 +36,7 @@ from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
 HOLD_GRACE = timedelta(minutes=2)
 REVISABLE_DAYS = 7
 
-Plugged = list[tuple[int, OpenSession]]  # Each with the number of its site.
+Cars = list[tuple[int, OpenSession]]  # Each with the number of its site.
 
 
 class Site(Model):
@@ -96,9 +94,8 @@ class Aggregator(Role[AggregatorState]):
             self.state.trading.history.learn(owner, np.array(rows), self.now)
 
     def _take_schedule(self, message: Message[Schedule]) -> None:
-        self._trader.take_schedule(message.payload)
-        if self._later_markets:
-            self._later_markets.take_schedule(message.payload)
+        may_buy_later = bool(self._later_markets) and message.payload.day == self.state.later_markets.bid_day
+        self._trader.take_schedule(message.payload, may_buy_later)
 
     def _take_history(self, message: Message[SessionHistory]) -> None:
         self._learn(message.header.source, message.payload.sessions)
@@ -121,6 +118,7 @@ class Aggregator(Role[AggregatorState]):
         self.wake_by(self.now)
 
     def _revise_for(self, readings: MeterReadings) -> None:
+        """Marks the settled days that these readings touch."""
         state, zone = self.state, self._scenario.zone
         if not state.settled:
             return
@@ -141,9 +139,9 @@ class Aggregator(Role[AggregatorState]):
         self.state.trading.position.take_readings(message.payload)
         sessions = self._site(message.header.source).sessions
         for reading in message.payload.readings:
-            if reading.power_kw >= 0 and (plugged := sessions.get(reading.session_id)):
-                plugged.take_reading(reading)
-                if plugged.is_full:
+            if reading.power_kw >= 0 and (car := sessions.get(reading.session_id)):
+                car.take_reading(reading)
+                if car.is_full:
                     del sessions[reading.session_id]
 
     def _take_limits(self, message: Message[GridLimits]) -> None:
@@ -151,39 +149,40 @@ class Aggregator(Role[AggregatorState]):
         self.wake_by(self.now)
 
     def wake(self) -> None:
-        trader, now = self._trader, self.now
+        now = self.now
         self._settle()
-        known = [
-            (number, p)
-            for number, owner in enumerate(self._owners)
-            for p in self._site(owner).sessions.values()
-        ]
-        # What was ordered for an earlier quarter-hour and is still unmetered was not drawn.
-        metered_until = quarter_start(quarter_of(now - self._scenario.live_margin))
-        for _, session in known:
-            session.profile = clip(session.profile, since=metered_until) if session.profile else []
-        plugged = [(number, session) for number, session in known if session.wants_energy(now)]
-        backlog_kwh = max(0.0, sum(_backlog_kwh(session, now) for _, session in plugged))
-        energy_bid = trader.energy_bid(now, backlog_kwh)
-        if energy_bid and self._later_markets:
-            energy_bid = self._later_markets.day_ahead_bid(energy_bid)
-        for bid in (energy_bid, trader.reserve_bid(now, backlog_kwh)):
-            if bid:
-                self.send(self._scenario.market_party, bid)
-        self.wake_by(min(next_quarter_start(now), trader.next_bid_at))
+        known = self._known_cars()
+        plugged = [(site, car) for site, car in known if car.wants_energy(now)]
+        backlog_kwh = max(0.0, sum(_backlog_kwh(car, now) for _, car in plugged))
+        self._bid(backlog_kwh)
+        self.wake_by(min(next_quarter_start(now), self._trader.next_bid_at))
         if self._later_markets:
-            origin = quarter_start(quarter_of(now))
-            self._later_markets.trade(backlog_kwh, lambda: self._as_array(plugged, origin))
+            self._later_markets.trade(backlog_kwh, lambda: self._as_array(plugged))
             if answers_due := self._later_markets.waits_until():
                 self.wake_by(answers_due)
                 return
-        if not plugged:
-            return
-        if quarter_of(now) in trader.state.position.baseline_kw:
+        if plugged and quarter_of(now) in self.state.trading.position.baseline_kw:
             self._dispatch(plugged, self._drawn_kwh(known))
-        else:
-            for number in dict.fromkeys(number for number, _ in plugged):
-                self.send(self._owners[number], DERGroupDispatches(starts={}, hold_until=now))
+        else:  # With no baseline to follow, cars charge at once.
+            for site in dict.fromkeys(site for site, _ in plugged):
+                self.send(self._owners[site], DERGroupDispatches(starts={}, hold_until=now))
+
+    def _known_cars(self) -> Cars:
+        """Drops what was ordered for an earlier quarter-hour and is still unmetered: it was not drawn."""
+        cars = [
+            (n, car) for n, owner in enumerate(self._owners) for car in self._site(owner).sessions.values()
+        ]
+        metered_until = quarter_start(quarter_of(self.now - self._scenario.live_margin))
+        for _, car in cars:
+            car.profile = clip(car.profile, since=metered_until) if car.profile else []
+        return cars
+
+    def _bid(self, backlog_kwh: float) -> None:
+        trader, market = self._trader, self._scenario.market_party
+        if bid := trader.energy_bid(self.now, backlog_kwh):
+            self.send(market, self._later_markets.day_ahead_bid(bid) if self._later_markets else bid)
+        if offer := trader.reserve_bid(self.now, backlog_kwh):
+            self.send(market, offer)
 
     def _settle(self) -> None:
         """A day whose meters report late is settled again. Its last notes are the ones that count."""
@@ -192,15 +191,8 @@ class Aggregator(Role[AggregatorState]):
         settlements = [*map(self._trader.settlement, state.to_revise), *self._trader.settlements(self.now)]
         for settlement in filter(None, settlements):
             self.note(settlement)
-            bought_kwh = (
-                series(trading.position.baseline_kw, quarters_of_day(settlement.day, zone)).sum() * QUARTER_H
-            )
-            self.keep(
-                "day",
-                str(settlement.day),
-                {"energy_kwh": float(bought_kwh)},
-                settlement.model_dump(mode="json"),
-            )
+            bought = {"energy_kwh": trading.position.bought_kwh(quarters_of_day(settlement.day, zone))}
+            self.keep("day", str(settlement.day), bought, settlement.model_dump(mode="json"))
         new_days = [first_day + n * DAY for n in range((trading.next_settlement_day - first_day).days)]
         for day in (*state.to_revise, *new_days):
             self._settle_markets(day)
@@ -215,74 +207,66 @@ class Aggregator(Role[AggregatorState]):
         if markets or regulation:
             self.note(MarketSettlement(day=day, markets=markets, regulation=regulation))
 
-    def _drawn_kwh(self, known: Plugged) -> float:
+    def _drawn_kwh(self, known: Cars) -> float:
+        """In this quarter-hour so far, net of all that is being discharged in it."""
         start = quarter_start(quarter_of(self.now))
-        unmetered_kwh = (p.unmetered_kwh(self.now) - p.unmetered_kwh(start) for _, p in known if p.profile)
+        unmetered_kwh = (c.unmetered_kwh(self.now) - c.unmetered_kwh(start) for _, c in known if c.profile)
         metered_kwh = self.state.trading.position.metered_kwh.get(quarter_of(self.now), 0.0)
         given_kwh = self._later_markets.discharged_kwh if self._later_markets else 0.0
         return metered_kwh + sum(unmetered_kwh) - given_kwh
 
-    def _dispatch(self, plugged: Plugged, drawn_kwh: float) -> None:
+    def _dispatch(self, plugged: Cars, drawn_kwh: float) -> None:
         now, trader = self.now, self._trader
         origin, hold_until = quarter_start(quarter_of(now)), next_quarter_start(now) + HOLD_GRACE
-        sessions = self._as_array(plugged, origin)
-        situation = trader.situation(
-            now, sessions, drawn_kwh, self._owners, self._limit_kw(trader.window(now))
-        )
+        sessions, limit_kw = self._as_array(plugged), self._limit_kw(trader.window(now))
+        situation = trader.situation(now, sessions, drawn_kwh, self._owners, limit_kw)
         orders = decide(situation, self._policy, self.seed_for("dispatch"))
-        dispatches = {number: DERGroupDispatches(starts={}, hold_until=hold_until) for number, _ in plugged}
+        dispatches = {site: DERGroupDispatches(starts={}, hold_until=hold_until) for site, _ in plugged}
         columns = (orders.start_h.tolist(), orders.power_kw.tolist(), orders.pauses(sessions).tolist())
-        for (number, session), start_h, power_kw, pauses in zip(plugged, *columns, strict=True):
-            start, end = (
-                origin + timedelta(seconds=math.floor(start_h * 3600 + 1e-6)),
-                session.session.departure,
-            )
+        for (site, car), start_h, power_kw, pauses in zip(plugged, *columns, strict=True):
+            start, end = origin + timedelta(seconds=math.floor(start_h * 3600 + 1e-6)), car.session.departure
             if self._policy.control == "power":
-                dispatches[number].powers_kw[session.session.session_id] = power_kw
-                session.pauses += pauses
-                session.is_paused = not power_kw
-            elif power_kw and not session.has_begun(now):
-                dispatches[number].starts[session.session.session_id] = start
-            if power_kw or session.profile:
-                session.order(
-                    now,
-                    [Stretch(start=start, end=end, power_kw=power_kw)] if power_kw and start < end else [],
-                )
-        for number, dispatch in dispatches.items():
-            self.send(self._owners[number], dispatch, expires=next_quarter_start(now))
+                dispatches[site].powers_kw[car.session.session_id] = power_kw
+                car.pauses += pauses
+                car.is_paused = not power_kw
+            elif power_kw and not car.has_begun(now):
+                dispatches[site].starts[car.session.session_id] = start
+            if power_kw and start < end:
+                car.order(now, [Stretch(start=start, end=end, power_kw=power_kw)])
+            elif car.profile:
+                car.order(now, [])
+        for site, dispatch in dispatches.items():
+            self.send(self._owners[site], dispatch, expires=next_quarter_start(now))
 
-    def _as_array(self, plugged: Plugged, origin: datetime) -> Sessions:
+    def _as_array(self, plugged: Cars) -> Sessions:
+        origin = quarter_start(quarter_of(self.now))
         rows = [
             (
-                (p.session.arrival - origin) / HOUR,
-                (p.session.departure - origin) / HOUR,
-                p.left_kwh(self.now),
-                p.session.max_power_kw,
-                number,
+                (car.session.arrival - origin) / HOUR,
+                (car.session.departure - origin) / HOUR,
+                car.left_kwh(self.now),
+                car.session.max_power_kw,
+                site,
                 0.0,
-                p.pauses,
-                p.has_begun(self.now) and not p.is_paused,
+                car.pauses,
+                car.has_begun(self.now) and not car.is_paused,
                 False,
             )
-            for number, p in plugged
+            for site, car in plugged
         ]
         sessions = np.array(rows, SESSION)
-        for number, owner in enumerate(self._owners):
-            here, min_current_a = sessions["site"] == number, self._scenario.sbvpp[owner].min_current_a
+        for site, owner in enumerate(self._owners):
+            here, min_current_a = sessions["site"] == site, self._scenario.sbvpp[owner].min_current_a
             sessions["min_power_kw"][here] = least_power_kw(sessions["power_kw"][here], min_current_a)
         return sessions
 
     def _limit_kw(self, window: range) -> Floats:
-        return np.array(
-            [
-                limit_by_quarter(window, self._scenario.sbvpp[o].limit_kw, self._site(o).limits)
-                for o in self._owners
-            ]
-        )
+        sites = ((self._scenario.sbvpp[owner].limit_kw, self._site(owner).limits) for owner in self._owners)
+        return np.array([limit_by_quarter(window, connection_kw, limits) for connection_kw, limits in sites])
 
 
-def _backlog_kwh(plugged: OpenSession, now: datetime) -> float:
+def _backlog_kwh(car: OpenSession, now: datetime) -> float:
     """What charging on arrival would have delivered by now, and we have not."""
-    session = plugged.session
+    session = car.session
     on_arrival_kwh = min(session.energy_kwh, session.max_power_kw * ((now - session.arrival) / HOUR))
-    return on_arrival_kwh - (session.energy_kwh - plugged.left_kwh(now))
+    return on_arrival_kwh - (session.energy_kwh - car.left_kwh(now))

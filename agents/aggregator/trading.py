@@ -78,12 +78,11 @@ class Trader:
         if passed_over >= scenario.start and now < scenario.day_ahead_gate(passed_over):
             state.next_bid_day = passed_over
 
-    def take_schedule(self, schedule: Schedule) -> None:
-        self.state.position.take_schedule(schedule)
+    def take_schedule(self, schedule: Schedule, may_buy_later: bool = False) -> None:
+        self.state.position.take_schedule(schedule, may_buy_later)
+        latest_prices = self.state.history.price_by_quarter_of_day
         for point in schedule.points:
-            self.state.history.price_by_quarter_of_day[quarter_of(point.time) % DAY_QUARTERS] = (
-                point.price_per_mwh
-            )
+            latest_prices[quarter_of(point.time) % DAY_QUARTERS] = point.price_per_mwh
 
     def settlement(self, day: date) -> Settlement | None:
         account = self.state.position.account(
@@ -92,6 +91,7 @@ class Trader:
         return Settlement(day=day, **account._asdict()) if any(account) else None
 
     def settlements(self, now: datetime) -> list[Settlement]:
+        """Of the days that have ended since the last call. Also forgets what has grown too old."""
         state, scenario, settled = self.state, self._scenario, []
         while now >= local_time(state.next_settlement_day + DAY, scenario.zone) + scenario.live_margin:
             if settlement := self.settlement(state.next_settlement_day):
@@ -102,6 +102,7 @@ class Trader:
         return settled
 
     def energy_bid(self, now: datetime, backlog_kwh: float) -> EnergyBid | None:
+        """None unless a bid is due, and there is history to make it from."""
         state, scenario = self.state, self._scenario
         while scenario.day_ahead_gate(state.next_bid_day) < now:
             state.next_bid_day += DAY
@@ -116,11 +117,11 @@ class Trader:
         state.outlook_quarter, state.outlook = ahead.start, [row.tolist() for row in demand]
         if self._config.baseline == "persistence":  # Eq. 1
             before = range(delivery.start - PERSISTENCE_QUARTERS, delivery.stop - PERSISTENCE_QUARTERS)
-            baseline_kwh = Demand(*state.history.known_demand(before)).on_arrival_kwh
+            baseline_kwh = state.history.known_demand(before).on_arrival_kwh
         else:
             state.called_share = self._mean_called_share(ahead.start)
             bought_kwh = self._bought_kwh(demand, ahead)
-            bought_kwh[-len(delivery) :] = np.nan
+            bought_kwh[-len(delivery) :] = np.nan  # For `steer` to choose.
             baseline_kwh = steer(demand, backlog_kwh, bought_kwh, state.called_share)[0][-len(delivery) :]
         points = [
             EnergyBidPoint(
@@ -133,25 +134,18 @@ class Trader:
     def reserve_bid(self, now: datetime, backlog_kwh: float) -> ReserveBid | None:
         """Offers each quarter-hour at the last moment before its gate closes."""
         state, scenario = self.state, self._scenario
-        gate = scenario.live_margin + timedelta(hours=scenario.market.reserve_gate_hours)
-        quarter = math.ceil((now + gate).timestamp() / QUARTER_S)
-        ahead, offset = range(quarter_of(now), quarter + 1), quarter_of(now) - state.outlook_quarter
-        if (
-            not self._config.offer_reserve
-            or self._config.solver == "none"
-            or quarter < state.next_offer_quarter
-        ):
+        if not self._config.offer_reserve or self._config.solver == "none":
             return None
-        if (
-            quarter not in state.position.baseline_kw
-            or not state.outlook
-            or offset + len(ahead) > len(state.outlook[0])
-        ):
+        notice = scenario.live_margin + timedelta(hours=scenario.market.reserve_gate_hours)
+        quarter = math.ceil((now + notice).timestamp() / QUARTER_S)
+        if quarter < state.next_offer_quarter or quarter not in state.position.baseline_kw:
+            return None
+        ahead = range(quarter_of(now), quarter + 1)
+        if (demand := self._expected_at_last_gate(ahead)) is None:
             return None
         state.next_offer_quarter = quarter + 1
         up_kw = down_kw = state.position.baseline_kw[quarter]  # The paper takes every call.
         if self._config.baseline == "learned":
-            demand = Demand(*np.array([row[offset : offset + len(ahead)] for row in state.outlook]))
             bought_kwh, backlogs_kwh = steer(
                 demand, backlog_kwh, self._bought_kwh(demand, ahead), state.called_share
             )
@@ -161,6 +155,7 @@ class Trader:
         return ReserveBid(points=[point]) if point.up_kw or point.down_kw else None
 
     def window(self, now: datetime) -> range:
+        """The quarter-hours that a dispatch looks at."""
         return range(quarter_of(now), quarter_of(now) + 1 + round(self._config.window_hours / QUARTER_H))
 
     def situation(
@@ -175,7 +170,15 @@ class Trader:
         expected = self.state.history.expected_arrivals(window, now_h, owners)
         return Situation(now_h, plugged, expected, request_kwh, called_kwh[1], limit_kw)
 
+    def _expected_at_last_gate(self, quarters: range) -> Demand | None:
+        """None if that forecast does not reach so far."""
+        rows, first = self.state.outlook, quarters.start - self.state.outlook_quarter
+        if not rows or first + len(quarters) > len(rows[0]):
+            return None
+        return Demand(*np.array([row[first : first + len(quarters)] for row in rows]))
+
     def _mean_called_share(self, until_quarter: int) -> float:
+        """The net reserve called so far, as a share of what was bought."""
         position = self.state.position
         bought_kw = [kw for quarter, kw in position.baseline_kw.items() if quarter <= until_quarter]
         damped_kw = sum(bought_kw) * (1 + CALL_PRIOR_DAYS * DAY_QUARTERS / max(1, len(bought_kw)))
