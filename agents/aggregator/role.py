@@ -172,7 +172,7 @@ class Aggregator(Role[AggregatorState]):
         cars = [
             (n, car) for n, owner in enumerate(self._owners) for car in self._site(owner).sessions.values()
         ]
-        metered_until = quarter_start(quarter_of(self.now - self._scenario.live_margin))
+        metered_until = self._scenario.metered_until(self.now)
         for _, car in cars:
             car.profile = clip(car.profile, since=metered_until) if car.profile else []
         return cars

@@ -65,9 +65,9 @@ class Trader:
 
     @property
     def next_bid_at(self) -> datetime:
-        gate = self._scenario.day_ahead_gate(self.state.next_bid_day)
-        usual = gate - self._scenario.live_margin
-        return max(usual, min(self.state.no_bid_before or usual, gate - HISTORY_WAIT))
+        day = self.state.next_bid_day
+        usual, latest = self._scenario.bid_at(day), self._scenario.day_ahead_gate(day) - HISTORY_WAIT
+        return max(usual, min(self.state.no_bid_before or usual, latest))
 
     def await_histories(self, now: datetime) -> None:
         """A new plant's histories may come in while its first bid is due, or just after it found none."""
@@ -104,8 +104,7 @@ class Trader:
     def energy_bid(self, now: datetime, backlog_kwh: float) -> EnergyBid | None:
         """None unless a bid is due, and there is history to make it from."""
         state, scenario = self.state, self._scenario
-        while scenario.day_ahead_gate(state.next_bid_day) < now:
-            state.next_bid_day += DAY
+        state.next_bid_day = scenario.first_open_day(state.next_bid_day, now)
         if now < self.next_bid_at:
             return None
         day, state.next_bid_day = state.next_bid_day, state.next_bid_day + DAY

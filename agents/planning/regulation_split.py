@@ -70,6 +70,7 @@ def split_fleet(config: SplitConfig, vehicles: int, most_parked: int | None = No
 
 
 def _rule(config: SplitConfig, period: ServicePeriod, key: str) -> Any:
+    """The period's own, or else the day's."""
     return getattr(config if getattr(period, key) is None else period, key)
 
 
@@ -104,6 +105,7 @@ def _service(config: SplitConfig, period: ServicePeriod, vehicles: int) -> tuple
     service_minutes = 60 * period.hours / period.completions_per_vehicle
     load = period.requests / period.completions_per_vehicle
     queue = queues(load, vehicles, _rule(config, period, "erlang_k") or 1)
+    # Reversed, since the queue is by the number that serve.
     wait_minutes = (queue.mean_wait[::-1] + 1) * service_minutes
     keeps = np.isfinite(wait_minutes)
     if not keeps[0]:

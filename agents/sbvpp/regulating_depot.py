@@ -31,6 +31,7 @@ from fleetvpp.protocol.quarters import (
     DAY,
     HOUR,
     QUARTER,
+    QUARTER_H,
     next_quarter_start,
     quarter_of,
     quarter_start,
@@ -58,10 +59,7 @@ class RegulatingDepot(DepotSite):
 
     def __init__(self, name: str, scenario: Scenario, depot: Depot, regulation: RegulationConfig) -> None:
         super().__init__(name, scenario, depot)
-        self.state = RegulatingDepotState(
-            wake_at=scenario.first_bid_at,
-            replan_at=self._opens,
-        )
+        self.state = RegulatingDepotState(wake_at=scenario.first_bid_at, replan_at=self._opens)
         self._scenario, self._regulation = scenario, regulation
         self._split = parking.depot_split(regulation, depot, self._config.limit_kw)
         self.on(RegulationAward, [AGGREGATOR], self._take_award)
@@ -78,12 +76,13 @@ class RegulatingDepot(DepotSite):
         self.wake_by(self.now)
 
     def _replan_by(self, moment: datetime) -> None:
+        """It wakes for every signal, so a new plan has a timer of its own."""
         self.state.replan_at = min(moment, self.state.replan_at or moment)
         self.wake_by(moment)
 
     def _take_award(self, message: Message[RegulationAward]) -> None:
         award = message.payload
-        awarded_kw_h = sum(point.capacity_kw for point in award.points) * (QUARTER / HOUR)
+        awarded_kw_h = sum(point.capacity_kw for point in award.points) * QUARTER_H
         self.keep("regulation", str(award.day), actual={"awarded_kw_h": awarded_kw_h})
 
     def _take_signal(self, message: Message[RegulationSignal]) -> None:
@@ -92,7 +91,7 @@ class RegulatingDepot(DepotSite):
 
     def _take_changes(self, message: Message[DepotChanges]) -> None:
         super()._take_changes(message)
-        since = quarter_start(quarters_touched(self.now, self.now).stop)
+        since = _first_whole_quarter(self.now)
         for closure in message.payload.unavailable:
             self.state.stints = parking.without(self.state.stints, closure, since)
 
@@ -118,38 +117,33 @@ class RegulatingDepot(DepotSite):
             state.replan_at = None
             super().wake()
         elif regulated := self._regulate():
-            planned = super()._controls()
-            controls = [control for control in planned if control.charger_id in regulated]
-            self.send(self._devices, EndDeviceControls(controls=_with(regulated, controls)))
-        moments = [state.replan_at, self._offer_at, *(stint.start for stint in state.stints)]
+            controls = [control for control in super()._controls() if control.charger_id in regulated]
+            self.send(self._devices, EndDeviceControls(controls=_with_regulation(regulated, controls)))
+        offer_at = self._scenario.bid_at(state.next_offer_day)
+        moments = [state.replan_at, offer_at, *(stint.start for stint in state.stints)]
         if state.batteries or self._parked():
             moments += [next_quarter_start(self.now), state.signal.end if state.signal else None]
         self.wake_by(min(moment for moment in moments if moment and moment > self.now))
 
-    @property
-    def _offer_at(self) -> datetime:
-        return self._scenario.day_ahead_gate(self.state.next_offer_day) - self._scenario.live_margin
-
     def _offer(self) -> None:
-        """A day's last stints may go on into the next, so the roster is a day ahead of the offers."""
-        state = self.state
-        state.next_offer_day = max(state.next_offer_day, self._scenario.start)
-        while self._scenario.day_ahead_gate(state.next_offer_day) < self.now:
-            state.next_offer_day += DAY
-        if self.now < self._offer_at:
+        state, scenario = self.state, self._scenario
+        day = state.next_offer_day = scenario.first_open_day(
+            max(state.next_offer_day, scenario.start), self.now
+        )
+        if self.now < scenario.bid_at(day):
             return
-        day, state.next_offer_day = state.next_offer_day, state.next_offer_day + DAY
+        state.next_offer_day += DAY
+        # A day's last stints may go on into the next, so the roster is a day ahead of the offers.
         for rostered in (day, day + DAY):
             if rostered >= state.rostered_until:
                 state.stints = parking.joined(state.stints + self._roster(rostered))
         state.rostered_until = day + 2 * DAY
         self._replan_soon()
-        points = []
-        for time in map(quarter_start, quarters_of_day(day, self._zone)):
-            if power_kw := sum(stint.power_kw for stint in state.stints if stint.regulates_at(time)):
-                points.append(
-                    CapacityPoint(time=time, capacity_kw=round(power_kw / self._compensation(time), 3))
-                )
+        points = [
+            CapacityPoint(time=time, capacity_kw=round(power_kw / self._compensation(time), 3))
+            for time in map(quarter_start, quarters_of_day(day, self._zone))
+            if (power_kw := sum(stint.power_kw for stint in state.stints if stint.regulates_at(time)))
+        ]
         if points:
             self.send(AGGREGATOR, RegulationBid(day=day, points=points))
 
@@ -158,7 +152,7 @@ class RegulatingDepot(DepotSite):
         return next((part.compensation for start, end, part in periods if start <= time < end), 1.0)
 
     def _roster(self, day: date) -> list[Stint]:
-        opens, stints = quarter_start(quarters_touched(self._opens, self._opens).stop), []
+        opens, stints = _first_whole_quarter(self._opens), []
         for start, end, part in parking.parked_periods(self._split, day, self._zone):
             if (start := max(start, opens)) < end:
                 closed = frozenset(closure.resource_id for closure in self._closures(start, end))
@@ -204,9 +198,8 @@ class RegulatingDepot(DepotSite):
             self.send(AGGREGATOR, state.status)
         signal_kw = 0.0
         if state.signal and state.signal.start <= now < state.signal.end:
-            signal_kw = float(
-                np.clip(state.signal.power_kw, -state.status.available_kw, state.status.available_kw)
-            )
+            available_kw = state.status.available_kw
+            signal_kw = max(-available_kw, min(state.signal.power_kw, available_kw))
             until = min(until, state.signal.end)
         present = self._present(parked, until)
         basepoint_kw = np.array([state.batteries[stint.vehicle_id].basepoint_kw for stint in present])
@@ -219,9 +212,9 @@ class RegulatingDepot(DepotSite):
             state.batteries[stint.vehicle_id].order(now, profiles[stint.plug_id])
         return profiles
 
-    def _begin_quarter(self, parked: list[Stint]) -> RegulationStatus:
-        """The basepoints are fixed without looking at the signal."""
-        state, now, end = self.state, self.now, next_quarter_start(self.now)
+    def _take_over(self, parked: list[Stint]) -> None:
+        """Begins to track the batteries of those that have come since the last quarter-hour."""
+        state, now = self.state, self.now
         away = {trip.vehicle_id for trip in state.log.trips if trip.start < now < trip.end}
         for stint in (s for s in parked if s.vehicle_id not in away and s.vehicle_id not in state.batteries):
             vehicle, efficiency = self._vehicles[stint.vehicle_id], self._original.settings.charge_efficiency
@@ -234,11 +227,14 @@ class RegulatingDepot(DepotSite):
                 entry_kwh=level_kwh,
                 metered_kwh=level_kwh,
             )
+
+    def _begin_quarter(self, parked: list[Stint]) -> RegulationStatus:
+        """The basepoints are fixed without looking at the signal."""
+        state, now, end = self.state, self.now, next_quarter_start(self.now)
+        self._take_over(parked)
         for battery in state.batteries.values():
             # What was ordered for an earlier quarter-hour and is still unmetered did not flow.
-            battery.ordered = clip(
-                battery.ordered, quarter_start(quarter_of(now - self._scenario.live_margin))
-            )
+            battery.ordered = clip(battery.ordered, self._scenario.metered_until(now))
         present = self._present(parked, end)
         wanted_kw = np.array([state.batteries[s.vehicle_id].wanted_basepoint_kw(s, now) for s in present])
         basepoint_kw = self._follow(present, wanted_kw, None, end)
@@ -256,6 +252,7 @@ class RegulatingDepot(DepotSite):
         )
 
     def _present(self, parked: list[Stint], until: datetime) -> list[Stint]:
+        """Those whose vehicle has come, and that no closure hits until then."""
         closures = self._closures(self.now, until)
         return [
             s for s in parked if s.vehicle_id in self.state.batteries and not any(map(s.is_hit_by, closures))
@@ -304,13 +301,14 @@ class RegulatingDepot(DepotSite):
         return super()._situation(rest, last_trips, by_driver)
 
     def _publish(self) -> None:
-        state = self.state
-        for route in (route for route in self._depot.routes if route.route_id in state.unserved):
-            reason = state.unserved[route.route_id]
-            if any(s.start < route.latest_end and s.end > route.earliest_start for s in state.stints) and (
-                "vehicle" in reason and PARKED_REMARK not in reason
+        unserved, stints = self.state.unserved, self.state.stints
+        for route in self._depot.routes:
+            reason = unserved.get(route.route_id, "")
+            lacks_vehicle = "vehicle" in reason and PARKED_REMARK not in reason
+            if lacks_vehicle and any(
+                s.start < route.latest_end and s.end > route.earliest_start for s in stints
             ):
-                state.unserved[route.route_id] += PARKED_REMARK
+                unserved[route.route_id] += PARKED_REMARK
         super()._publish()
 
     def _stays(self) -> list[Charge]:
@@ -318,7 +316,7 @@ class RegulatingDepot(DepotSite):
         return sorted((*super()._stays(), *parked), key=lambda stay: stay.start)
 
     def _controls(self) -> list[EndDeviceControl]:
-        return _with(self._regulate(), super()._controls())
+        return _with_regulation(self._regulate(), super()._controls())
 
     def _load_blocks(self, trips: list[Trip]) -> list[LoadBlock]:
         """Under a restriction it asks only for the refills, which its drivers need."""
@@ -332,7 +330,14 @@ class RegulatingDepot(DepotSite):
         ]
 
 
-def _with(regulated: dict[str, list[Stretch]], controls: list[EndDeviceControl]) -> list[EndDeviceControl]:
+def _with_regulation(
+    regulated: dict[str, list[Stretch]], controls: list[EndDeviceControl]
+) -> list[EndDeviceControl]:
+    """Puts each plug's profile from `_regulate` before what the plan has for it."""
     for control in controls:
         control.profile = regulated.get(control.charger_id, []) + control.profile
     return controls
+
+
+def _first_whole_quarter(since: datetime) -> datetime:
+    return quarter_start(quarters_touched(since, since).stop)
