@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 from datetime import date, datetime
 from itertools import islice, pairwise
@@ -151,12 +152,14 @@ def test_the_working_vehicles_keep_power_and_a_plug():
         ('depot = "utility"', "", "only a company with a depot"),
         ('control = "power"', "", 'aggregator.control must be "power"'),
         ("limit_kw = 800", 'limit_kw = 800\ndepartures = "learned"', "a guessed need is not safe"),
-        ("days = 1 ", 'clock = "wall"\nsimulator.enabled = false\n#', None),
     ],
 )
 def test_a_section_that_does_not_fit_is_refused(tmp_path, old, new, cause):
-    path = copy_markets(tmp_path, (old, new), without=() if cause else ("simulator",))
-    with pytest.raises(InputError) as caught:
-        load_setup(path)
-    assert "scenario.toml" in str(caught.value)
-    assert (cause or "its chargers are real, and only simulated ones discharge") in str(caught.value)
+    with pytest.raises(InputError, match=rf"scenario\.toml.*{re.escape(cause)}"):
+        load_setup(copy_markets(tmp_path, (old, new)))
+
+
+def test_real_chargers_may_not_discharge(tmp_path):
+    live = ("days = 1 ", 'clock = "wall"\nsimulator.enabled = false\n#')
+    with pytest.raises(InputError, match=r"scenario\.toml.*its chargers are real, and only simulated ones"):
+        load_setup(copy_markets(tmp_path, live, without=("simulator",)))

@@ -116,6 +116,10 @@ def test_the_example_runs_and_circular_judgements_are_warned_of(tmp_path):
     assert "inconsistent" in done.stderr and json.loads(done.stdout)["consistency_ratio"] > 0.1
 
 
+def test_a_whole_number_of_vehicles_may_have_a_decimal_point(tmp_path):
+    assert reserve(tmp_path, ("vehicles = 12", "vehicles = 12.0")).stdout == reserve(tmp_path).stdout
+
+
 def test_parking_none_is_listed_where_it_is_chosen(tmp_path):
     day = json.loads(reserve(tmp_path, ("vehicles = 12", "vehicles = 7")).stdout)["periods"][1]
     assert day["parked"] == day["alternatives"][0]["parked"] == 0
@@ -127,6 +131,8 @@ def test_parking_none_is_listed_where_it_is_chosen(tmp_path):
     [
         ("vehicles = 12", "vehicles = 5", "periods[2], 06:00 to 16:00: the queue is unstable"),
         ("vehicles = 12", "vehicles = 0", "vehicles: Input should be greater"),
+        ("vehicles = 12", "vehicles = 12.5", "vehicles: Input should be a valid integer"),
+        ("vehicles = 12", "vehicles = true", "vehicles: Input should be a valid integer"),
         ("vehicles = 12", "vehicels = 12", "vehicels: unknown key"),
         ("requests = 4", "requests = nan", "periods[1].requests"),
         ("hours = 10", "hours = 11", "periods[3].start: it lies within periods[2], 06:00 to 17:00"),
