@@ -179,6 +179,13 @@ def _fleet_on(usual: UsualDay, slots: Ints) -> dict[str, Any]:
     return fleet
 
 
+def _at_the_same_times(past: date, clock: list[datetime], zone: ZoneInfo) -> list[datetime]:
+    """A time that the clock skipped that day takes a neighbour's place, but never one in another day."""
+    first, *_, last = _quarters_of(past, zone)
+    same = (datetime.combine(past, moment.timetz()).astimezone(UTC) for moment in clock)
+    return [min(max(quarter, first), last) for quarter in same]
+
+
 def build_problem(
     usual: UsualDay, day_ahead: History, later: dict[str, History], day: date, days: list[date], minutes: int
 ) -> Problem:
@@ -191,7 +198,7 @@ def build_problem(
     premiums = {"adjustment": usual.adjustment_premium_per_mwh, "balancing": usual.balancing_premium_per_mwh}
 
     def scenario(past: date) -> dict[str, Any]:
-        quarters = [datetime.combine(past, moment.timetz()).astimezone(UTC) for moment in clock]
+        quarters = _at_the_same_times(past, clock, zone)
         periods = [quarters[first : first + size] for first in range(0, len(quarters), size)]
         curves = [day_ahead.curve(period, usual.most_mw) for period in periods]
         own: dict[str, Any] = {"name": str(past), "probability": 1 / len(days), "day_ahead": curves}

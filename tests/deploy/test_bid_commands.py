@@ -170,6 +170,13 @@ def test_a_short_past_day_and_a_later_market_of_its_own(tmp_path):
     assert scenario["adjustment"][0] == [[1, 10]]
 
 
+def test_a_past_day_whose_last_hour_the_clock_skips(tmp_path):
+    prices = hourly_prices(tmp_path / "prices.csv", datetime(2026, 3, 28, 2, tzinfo=UTC), 23)
+    options = "--prices", prices, "--timezone", "America/Nuuk"
+    (scenario,) = written("bid-problem", FLEET, *options, out=tmp_path / "problem.json")["scenarios"]
+    assert [curve[0][1] for curve in scenario["day_ahead"]] == [*range(23), 22]
+
+
 @pytest.mark.parametrize(
     ("hours", "options", "cause"),
     [
