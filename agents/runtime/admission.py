@@ -1,10 +1,10 @@
 """Decides whether what arrives is a message to be heard: its sender, size, rate, nesting and form."""
 
 import re
-import time
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from fleetvpp.agents.runtime.allowance import Allowance
 from fleetvpp.protocol.envelope import Header, MalformedMessageError, Message, decode
 from fleetvpp.protocol.messages.runtime import Acknowledgement, Turn
 from fleetvpp.protocol.scenario import OUTSIDERS
@@ -20,24 +20,6 @@ RATE_UNIT_BYTES = 10_000
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"')
 _TO_BRACKETS = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
-
-
-class Allowance:
-    """A token bucket."""
-
-    def __init__(self, per_s: float, burst: float) -> None:
-        self._per_s = per_s
-        self._burst = self._left = burst
-        self._counted_at = time.monotonic()
-
-    def spend(self, amount: float = 1) -> bool:
-        now = time.monotonic()
-        self._left = min(self._burst, self._left + (now - self._counted_at) * self._per_s)
-        self._counted_at = now
-        if self._left < amount:
-            return False
-        self._left -= amount
-        return True
 
 
 class Verdict(NamedTuple):

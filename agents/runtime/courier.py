@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
@@ -14,7 +14,6 @@ from fleetvpp.agents.runtime.store import Queued, Store
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.envelope import Reply, peek_header
 from fleetvpp.protocol.messages.runtime import Acknowledgement
-from fleetvpp.protocol.scenario import OUTSIDERS
 from fleetvpp.protocol.topics import Address, topic
 from fleetvpp.tables.errors import InputError
 
@@ -30,13 +29,14 @@ MOST_MESSAGE_BYTES = 255 * 2**20
 # For each peer, on the wall clock. Simulated time waits instead.
 MOST_QUEUED_BYTES = 512 * 2**20
 OUTSIDERS_PATIENCE = timedelta(hours=1)
+MOST_ERRORS_IN_REPLY = 10
 
 
 @dataclass
 class _Resend:
-    """The timer of a peer that owes an acknowledgement."""
+    """What a peer has not acknowledged, and when to repeat it."""
 
-    due: float
+    due: float  # On the monotonic clock; 0 is at once.
     wait_s: float
     messages: int = 0
     size_bytes: int = 0
@@ -62,27 +62,25 @@ class Courier:
         transport: Transport,
         resend_s: float,
         *,
-        counters: Counters | None = None,
-        live: bool = False,
-        epoch: int | None = None,
-        outsiders: Collection[str] = OUTSIDERS,
-        complete: Callable[[str, Acknowledgement], None] = lambda _peer, _acknowledgement: None,
+        counters: Counters,
+        live: bool,
+        epoch: int | None,
+        outsiders: Collection[str],
     ) -> None:
-        """`complete` adds to an acknowledgement for an agent what only the host knows."""
         self._plant = plant
         self._name = name
         self._store = store
         self._transport = transport
         self._resend_s = resend_s
-        self._counters = counters or Counters()
+        self._counters = counters
         self._live = live
         self._epoch = epoch
         self._outsiders = outsiders
-        self._complete = complete
         self._resends = {p: _Resend(0.0, resend_s, *store.weigh(p)) for p in store.waiting_peers()}
-        self._acknowledged: dict[str, int] = {}
-        self._owed: dict[str, list[str]] = {}
-        self._greet: set[str] = set()
+        # For the next `keep_up`, by peer:
+        self._acknowledged: dict[str, int] = {}  # The last of our messages that it has handled.
+        self._owed: dict[str, list[str]] = {}  # It is owed an acknowledgement, with these errors.
+        self._to_ask: set[str] = set()
 
     @property
     def is_idle(self) -> bool:
@@ -107,11 +105,11 @@ class Courier:
 
     def ask(self, peers: Collection[str]) -> None:
         """They will answer, and repeat what they have waiting."""
-        self._greet.update(peers)
+        self._to_ask.update(peers)
 
     def owe_acknowledgement(self, peer: str, error: str | None = None) -> None:
         errors = self._owed.setdefault(peer, [])
-        if error and len(errors) < 10:
+        if error and len(errors) < MOST_ERRORS_IN_REPLY:
             errors.append(error)
 
     def take_acknowledgement(self, peer: str, acknowledgement: Acknowledgement) -> None:
@@ -134,9 +132,9 @@ class Courier:
             if not _is_stale(message, self._outsiders):
                 self._publish(message.peer, message.noun, message.body)
 
-    def keep_up(self, handled: Mapping[str, int]) -> None:
+    def keep_up(self, acknowledgement_for: Callable[[str], Acknowledgement]) -> None:
         """Called a few times a second, so that one acknowledgement covers many messages."""
-        self._acknowledge(handled)
+        self._acknowledge(acknowledgement_for)
         self._forget_acknowledged()
         for peer, resend in list(self._resends.items()):
             if self._live and resend.size_bytes > MOST_QUEUED_BYTES:
@@ -162,16 +160,12 @@ class Courier:
             self._publish(peer, message.noun, message.body)
 
     def _make_room(self, peer: str, resend: _Resend) -> None:
-        dropped = self._forget(peer, (self._store.oldest(peer) or 0) + resend.messages // 10)
+        upto = (self._store.oldest(peer) or 0) + resend.messages // 10
+        dropped, size_bytes = self._store.weigh(peer, upto)
+        self._store.dequeue({peer: upto})
+        self._count_gone(peer, dropped, size_bytes)
         self._counters.dropped += dropped
         log.warning("%s dropped its %s oldest messages to %s, which takes none", self._name, dropped, peer)
-
-    def _forget(self, peer: str, upto: int) -> int:
-        messages, size_bytes = self._store.weigh(peer, upto)
-        if messages:
-            self._store.dequeue({peer: upto})
-            self._count_gone(peer, messages, size_bytes)
-        return messages
 
     def _count_gone(self, peer: str, messages: int, size_bytes: int) -> None:
         resend = self._resends[peer]
@@ -197,13 +191,12 @@ class Courier:
                     resend.due, resend.wait_s = time.monotonic() + self._resend_s, self._resend_s
                 self._count_gone(peer, messages, size_bytes)
 
-    def _acknowledge(self, handled: Mapping[str, int]) -> None:
+    def _acknowledge(self, acknowledgement_for: Callable[[str], Acknowledgement]) -> None:
         owed, self._owed = self._owed, {}
-        greet, self._greet = self._greet, set()
-        for peer in (*owed, *sorted(greet - set(owed))):
-            payload = Acknowledgement(sequence=handled.get(peer, 0), resend=peer in greet)
-            if peer not in self._outsiders:
-                self._complete(peer, payload)
+        asked, self._to_ask = self._to_ask, set()
+        for peer in (*owed, *sorted(asked - set(owed))):
+            payload = acknowledgement_for(peer)
+            payload.resend = peer in asked
             self.answer(peer, payload, owed.get(peer, []))
 
     def answer(

@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
-from fleetvpp.agents.runtime.admission import Allowance
+from fleetvpp.agents.runtime.allowance import Allowance
 from fleetvpp.agents.runtime.health import Counters
 from fleetvpp.agents.runtime.inbox import Letter
 from fleetvpp.agents.runtime.links import Links, envelop
@@ -97,7 +97,8 @@ class DurableRole:
         self._is_new = True  # Even an idle agent shows in the recording once, with its process id.
         self._live_peers: Collection[str] | None = None
         self._setup_digest: str | None = None
-        self._is_replayed = self._owes_snapshot = False
+        self._is_replayed = False  # Whether `replay` takes its live turns again.
+        self._owes_snapshot = False  # To the recording, with its next turn.
         self.counters = Counters()
         self.timer_rests_until: datetime | None = None
         self.began_without_state = store.fact("links") is None
@@ -153,14 +154,13 @@ class DurableRole:
         self._notes.append(payload)
 
     @property
-    def has_set_aside(self) -> bool:
-        """Whether any note of the host's waits for a turn."""
+    def has_notes(self) -> bool:
         return bool(self._notes)
 
     def decide(self, turn: TurnInput, failed: Sequence[tuple[Letter, str]] = ()) -> TurnOutcome:
         """Takes the turn in memory. It touches no file, so it may run on another thread.
 
-        After a HandlingError, `restore` and call again with that letter among the `failed`.
+        After a HandlingError, call again with what `blame` returns among the `failed`.
         """
         outcome = TurnOutcome(failed=list(failed))
         messages = []
@@ -208,7 +208,7 @@ class DurableRole:
         """
         with self._changing_links():
             self._count_handled(turn, outcome)
-            queued = self._seal_turn(turn, outcome)
+            queued = self._seal_output(turn, outcome)
             self.links.finished = self.role.is_finished() or bool(turn.call and turn.call.last)
             if self.role.keeps_journal:
                 mail = [letter.body for letter in outcome.consumed]
@@ -265,11 +265,13 @@ class DurableRole:
                 ids = self.links.recent_ids.setdefault(letter.source, [])
                 ids[:] = [*ids, letter.message.header.message_id][-REMEMBERED_IDS:]
 
-    def _seal_turn(self, turn: TurnInput, outcome: TurnOutcome) -> list[Queued]:
+    def _seal_output(self, turn: TurnInput, outcome: TurnOutcome) -> list[Queued]:
         name, links = self.role.name, self.links
         queued: list[Queued] = []
         # An outsider has no host to record what it sends.
-        written = [_plain(letter.body) for letter in outcome.consumed if letter.source in self.outsiders]
+        written = [
+            _strict_json(letter.body) for letter in outcome.consumed if letter.source in self.outsiders
+        ]
         for out in (*(Outgoing(None, note) for note in self._notes), *outcome.outgoing):
             if out.destination is None:
                 written.append(links.seal_note(name, turn.time, out))
@@ -310,9 +312,9 @@ class DurableRole:
             copy.number = self.links.turns
             copy.setup_digest = self._setup_digest if outcome.snapshot else None
             inputs = [letter.body for letter in consumed if letter.source not in self.outsiders]
-        return self.links.seal_turn(copy, written, inputs, outcome.snapshot)
+        return self.links.seal_copy(copy, written, inputs, outcome.snapshot)
 
 
-def _plain(body: bytes) -> bytes:
+def _strict_json(body: bytes) -> bytes:
     """Without the NaN that a parser lets pass in a field that nobody reads, but that JSON does not have."""
     return to_json(from_json(body), inf_nan_mode="null")

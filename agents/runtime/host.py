@@ -20,6 +20,7 @@ from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.pacing import Pacing, wall_time
 from fleetvpp.agents.runtime.parents import SILENT_AFTER_S, ParentWatch
 from fleetvpp.agents.runtime.reception import Reception
+from fleetvpp.agents.runtime.resync import Resync
 from fleetvpp.agents.runtime.role import HandlingError, Outgoing, Role
 from fleetvpp.agents.runtime.store import Store
 from fleetvpp.agents.runtime.transport import Transport
@@ -57,6 +58,11 @@ class HostSettings:
     setup_digest: str | None = None  # When it changes, a live role is asked to adapt its state.
     outsiders: Collection[str] = OUTSIDERS
 
+    @property
+    def tick_s(self) -> float:
+        """How often upkeep is done, and what has failed is tried again."""
+        return self.resend_s / 5
+
 
 class Host:
     def __init__(
@@ -70,24 +76,24 @@ class Host:
             self.agent = DurableRole(make_role, self._store, settings.outsiders)
             if settings.live:
                 self.agent.go_live(settings.peers, settings.setup_digest, wall_time())
+            self.name = self.agent.role.name
+            self._courier = Courier(
+                settings.plant,
+                self.name,
+                self._store,
+                transport,
+                settings.resend_s,
+                counters=self.agent.counters,
+                live=settings.live,
+                epoch=self.agent.links.epoch,
+                outsiders=settings.outsiders,
+            )
         except sqlite3.Error as error:
             raise InputError(f"{settings.state_file}: cannot open the agent's state: {error}") from None
-        self.name = self.agent.role.name
         self._inbox = Inbox(self.agent.links.handled, self.agent.links.epochs if settings.live else None)
-        self._courier = Courier(
-            settings.plant,
-            self.name,
-            self._store,
-            transport,
-            settings.resend_s,
-            counters=self.agent.counters,
-            live=settings.live,
-            epoch=self.agent.links.epoch,
-            outsiders=settings.outsiders,
-            complete=lambda peer, acknowledgement: self._reception.complete(peer, acknowledgement),
-        )
-        self._reception: Reception = Reception(
-            self.agent, self._inbox, self._courier, self._store, settings.peers, settings.live
+        self._resync = Resync(self.agent, self._inbox, self._courier, self._store, settings.live)
+        self._reception = Reception(
+            self.agent, self._inbox, self._courier, self._resync, settings.peers, settings.live
         )
         self._parents = ParentWatch(self.agent, settings.parents, settings.silent_after_s)
         self._stirred = asyncio.Event()
@@ -135,7 +141,7 @@ class Host:
     async def run(self) -> None:
         network = asyncio.create_task(self._stay_connected())
         network.add_done_callback(lambda _: self.stop())
-        timer = asyncio.create_task(self._keep_time())
+        timer = asyncio.create_task(self._tick())
         try:
             await self._until_written(self.agent.role.after_storing)
             await self._serve()
@@ -162,15 +168,15 @@ class Host:
                 if not has_warned:
                     log.warning("%s works on without the broker, and keeps trying: %s", self.name, error)
                 has_warned = True
-                await asyncio.sleep(self._settings.resend_s / 5)
+                await asyncio.sleep(self._settings.tick_s)
 
     async def _serve(self) -> None:
         finished_at = None
         recorded_upto = self.agent.links.sent.get(RECORDER, 0)  # The very last turn is not waited for.
         while not self._stopping:
             self._stirred.clear()
-            if self._reception.fatal:
-                raise InputError(f"{self._settings.state_file}: {self._reception.fatal}")
+            if self._resync.fatal:
+                raise InputError(f"{self._settings.state_file}: {self._resync.fatal}")
             finished = self.agent.links.finished
             turn = None if finished else self._pacing.next_turn(self._inbox, self.agent)
             if turn:
@@ -181,21 +187,24 @@ class Host:
                 self._keep_up()
             if finished and self.connected.is_set():
                 finished_at = finished_at or time.monotonic()
-                is_needed = self._courier.has_mail_for(CLOCK) or self._store.weigh(RECORDER, recorded_upto)[0]
-                resends = LONG_LINGER_RESENDS if is_needed else LINGER_RESENDS
-                leave_at = finished_at + resends * self._settings.resend_s
-                if self._courier.is_idle or time.monotonic() >= leave_at:
+                if self._may_leave(time.monotonic() - finished_at, recorded_upto):
                     return
             if turn:
                 await asyncio.sleep(0)
             else:
                 await self._stirred.wait()
 
+    def _may_leave(self, lingered_s: float, recorded_upto: int) -> bool:
+        """Once finished. The recorder cannot finish without our messages up to `recorded_upto`."""
+        unrecorded, _ = self._store.weigh(RECORDER, recorded_upto)
+        resends = LONG_LINGER_RESENDS if unrecorded or self._courier.has_mail_for(CLOCK) else LINGER_RESENDS
+        return self._courier.is_idle or lingered_s >= resends * self._settings.resend_s
+
     async def _hand_over(self) -> None:
         leave_at = time.monotonic() + (HAND_OVER_S if self._settings.live and self.health().connected else 0)
         while True:
             with self._if_there_is_room():
-                self._courier.keep_up(self.agent.links.handled)
+                self._courier.keep_up(self._resync.acknowledgement_for)
             if not self._courier.has_mail_for(RECORDER) or time.monotonic() >= leave_at:
                 return
             await asyncio.sleep(0.02)
@@ -203,10 +212,11 @@ class Host:
     def _keep_up(self) -> None:
         if self._settings.live:
             self._courier.ask(self._parents.check(self._reception.heard_at, wall_time()))
+        self._reception.acknowledge_held()
         with self._if_there_is_room():
-            self._reception.keep_up(wall_time())
+            self._resync.remind(wall_time())
         with self._if_there_is_room():
-            self._courier.keep_up(self.agent.links.handled)
+            self._courier.keep_up(self._resync.acknowledgement_for)
 
     async def _take(self, turn: TurnInput) -> None:
         if turn.call:
@@ -217,7 +227,7 @@ class Host:
             self.agent.set_aside(letter.topic, letter.body, reason)
         queued = await self._until_written(lambda: self.agent.commit(turn, outcome))
         await self._until_written(self.agent.role.after_storing)
-        self._reception.acknowledge(turn, outcome)
+        self._reception.acknowledge_turn(turn, outcome)
         self._courier.send(queued)
         for out in outcome.outgoing:
             if out.destination == self.name:
@@ -237,14 +247,17 @@ class Host:
             except HandlingError as error:
                 failed.append(self.agent.blame(turn, error))
             except Exception as error:
-                if not (self._settings.live and self._get_past(error, turn, failed)):
+                if not (self._settings.live and self._recover(error, turn, failed)):
                     raise
             else:
                 self._timer_fault = None if self.agent.role.woke else self._timer_fault
                 return outcome
 
-    def _get_past(self, error: Exception, turn: TurnInput, failed: list[tuple[Letter, str]]) -> bool:
-        """A live turn failed outside any handler. A restart would fail alike, and stop the plant."""
+    def _recover(self, error: Exception, turn: TurnInput, failed: list[tuple[Letter, str]]) -> bool:
+        """A live turn failed outside any handler. A restart would fail alike, and stop the plant.
+
+        Leaves the timer or the mail out of the turn. Returns False if there is neither to leave out.
+        """
         cause, in_wake = f"{type(error).__name__}: {error}", self.agent.role.woke
         left_out = {id(letter) for letter, _ in failed}
         letters = [letter for letter in turn.letters if letter.message and id(letter) not in left_out]
@@ -272,7 +285,7 @@ class Host:
                     log.error("%s waits, since %s. Nothing is lost; make room", self.name, self._disk_fault)
                 if self._stopping:
                     raise InputError(f"{self.name}: {self._disk_fault}") from None
-                await asyncio.sleep(self._settings.resend_s / 5)
+                await asyncio.sleep(self._settings.tick_s)
             else:
                 if self._disk_fault:
                     log.warning("%s can write again", self.name)
@@ -296,10 +309,10 @@ class Host:
         self._upkeep_due = True
         self._stirred.set()
 
-    async def _keep_time(self) -> None:
+    async def _tick(self) -> None:
         """Sets the pace of acknowledgements and resends, and of the wall clock's timer."""
         while True:
-            await asyncio.sleep(self._settings.resend_s / 5)
+            await asyncio.sleep(self._settings.tick_s)
             self._hurry()
 
     def _deliver(self, topic: str, body: bytes) -> None:

@@ -55,7 +55,7 @@ class Inbox:
         self._unnumbered: list[Letter] = []
         self._unnumbered_bytes: dict[str, int] = defaultdict(int)
 
-    def is_repeat(self, letter: Letter) -> bool:
+    def _is_repeat(self, letter: Letter) -> bool:
         return letter.sequence <= self._lines[letter.source].taken
 
     def is_next(self, letter: Letter) -> bool:
@@ -73,7 +73,7 @@ class Inbox:
         line = self._lines[letter.source]
         is_needed = letter.sequence == (line.taken if self._is_live else line.ready) + 1
         has_room = letter.sequence <= line.taken + MOST_AHEAD and line.held_bytes <= MOST_HELD_BYTES
-        if self.is_repeat(letter) or not (is_needed or has_room):
+        if self._is_repeat(letter) or not (is_needed or has_room):
             return
         earlier = line.held.get(letter.sequence)
         if earlier is None or earlier.message is None:

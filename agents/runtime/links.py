@@ -33,9 +33,22 @@ def envelop(
     return encode(Message(header=header, reply=out.reply, payload=out.payload))
 
 
+def _in_parts(written: Sequence[bytes]) -> list[list[bytes]]:
+    parts: list[list[bytes]] = [[]]
+    size = 0
+    for body in written:
+        if parts[-1] and size + len(body) > TURN_PART_BYTES:
+            parts.append([])
+            size = 0
+        parts[-1].append(body)
+        size += len(body)
+    return parts
+
+
 class Links(Model):
     """Counters that change in the same transaction as the role's state."""
 
+    # The last sequence numbers, by peer
     handled: dict[str, int] = {}
     sent: dict[str, int] = {}
     recent_ids: dict[str, list[str]] = {}  # by outsider
@@ -56,20 +69,12 @@ class Links(Model):
         self.notes += 1
         return envelop(name, now, out, f"{name}/note/{self.notes}", None)
 
-    def seal_turn(
+    def seal_copy(
         self, empty: Turn, written: Sequence[bytes], inputs: Sequence[bytes], snapshot: str | None
     ) -> list[Queued]:
-        """What is JSON already is spliced in, which is several times quicker than parsing it again."""
-        parts: list[list[bytes]] = [[]]
-        size = 0
-        for body in written:
-            if parts[-1] and size + len(body) > TURN_PART_BYTES:
-                parts.append([])
-                size = 0
-            parts[-1].append(body)
-            size += len(body)
+        """A turn's copy for the recorder. Splicing JSON in is several times quicker than parsing it again."""
         queued: list[Queued] = []
-        for part in parts:
+        for part in _in_parts(written):
             turn = empty.model_copy(update={"continued": bool(queued)})
             sealed = self.seal(turn.record.agent, turn.record.time, RECORDER, Outgoing(RECORDER, turn))
             read = b'"inputs":[%b]' % b",".join(() if queued else inputs)

@@ -35,7 +35,7 @@ class OnArrival:
         # Mail and timer take turns, so that a steady stream of mail cannot starve the timer.
         letters = [] if due and self._had_mail else inbox.take(inbox.ready()) + inbox.take_unnumbered()
         self._had_mail = bool(letters)
-        return TurnInput(now, letters, may_wake) if letters or due or agent.has_set_aside else None
+        return TurnInput(now, letters, may_wake) if letters or due or agent.has_notes else None
 
 
 class InRounds:
@@ -47,5 +47,6 @@ class InRounds:
         if letter is None or not isinstance(call, RoundCall) or not inbox.holds(call.mail):
             return None
         inbox.take({CLOCK: letter.sequence})
+        # The call is among the letters to be counted as handled, but it is not for the role.
         letters = [*inbox.take(call.mail), *inbox.take_unnumbered(), letter._replace(message=None)]
         return TurnInput(call.time, letters, call.wake, call)

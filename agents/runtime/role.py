@@ -47,7 +47,7 @@ class Role(Generic[S]):
 
     now: datetime
     woke = False  # Whether the last turn ran `wake`.
-    records_idle_turns = True  # Replay needs them, and leaves out a role that records none.
+    records_idle_turns = True  # Timed turns that write nothing. Replay leaves out a role without them.
     keeps_journal = True  # If not, its whole state is stored with each turn, and no turn is taken twice.
     # Set by a host: that it will call `after_storing`, and that it is taking stored turns again.
     is_hosted = False
