@@ -1,7 +1,8 @@
 """Reads events.jsonl: a header, then each turn's record followed by the messages and notes it wrote."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -37,6 +38,18 @@ def reading(path: Path, line: int) -> Iterator[None]:
         raise InputError(f"{path}, line {line}: {cause}") from None
 
 
+def _turn_in(line: bytes) -> TurnRecord:
+    return TurnRecord.model_validate(from_json(line)["turn"])
+
+
+def last_turns(segment: Path, most: int) -> Iterator[TurnRecord]:
+    """Those that can be read."""
+    with suppress(FileNotFoundError), segment.open("rb") as file:
+        for line in deque((line for line in whole_lines(file) if line.startswith(TURN_LINE)), most):
+            with suppress(ValueError):
+                yield _turn_in(line)
+
+
 class _Cursor:
     """A place in a recording, which moves on from segment to segment."""
 
@@ -54,7 +67,7 @@ class _Cursor:
                 entry: Entry | None = None
                 with reading(path, self._read_lines + 1):
                     if line.startswith(TURN_LINE):
-                        entry = TurnRecord.model_validate(from_json(line)["turn"])
+                        entry = _turn_in(line)
                     elif self._read_lines:
                         entry = decode(line)
                 self._read_bytes += len(line)

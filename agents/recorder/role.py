@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from fleetvpp.agents.recorder.recording import last_turns
 from fleetvpp.agents.recorder.segments import SegmentFiles, Step
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.protocol.base import Model
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 
 # A new segment waits this long for the agents' snapshots. One that is late brings its own.
 SNAPSHOT_WAIT = timedelta(seconds=5)
+# After a lost state, the agents repeat the turns that had been written but not yet acknowledged.
+MOST_REPEATED_TURNS = 10_000
 
 
 class Segment(Model):
@@ -34,11 +37,8 @@ class Segment(Model):
         link, epoch, sequence = _place(message)
         known, first, last = self.spans.get(link, (epoch, sequence, sequence))
         if sequence:
-            self.spans[link] = (
-                epoch,
-                first if (known, last + 1) == (epoch, sequence) else sequence,
-                sequence,
-            )
+            is_unbroken = (known, last + 1) == (epoch, sequence)
+            self.spans[link] = (epoch, first if is_unbroken else sequence, sequence)
 
     def holds(self, message: dict[str, Any]) -> bool:
         link, epoch, sequence = _place(message)
@@ -47,6 +47,7 @@ class Segment(Model):
 
 
 def _place(message: dict[str, Any]) -> tuple[str, int, int]:
+    """Its link, epoch and sequence number."""
     match message.get("header"):
         case {"source": str(source), "destination": str(destination), "sequence": int(sequence), **rest}:
             epoch = rest.get("epoch")
@@ -82,6 +83,7 @@ class Recorder(Role[RecorderState]):
         self._replayed = [n for n in scenario.roles if n not in (SIMULATOR, RECORDER, *scenario.gateway)]
         self._has_checked_header = False
         self._turns: list[Turn] = []
+        self._found_on_disk: set[str] = set()  # Turns that its state does not know it has written.
         self.on(Turn, scenario.roles, self._take_turn)
 
     def _take_turn(self, message: Message[Turn]) -> None:
@@ -100,13 +102,9 @@ class Recorder(Role[RecorderState]):
         self._write_turns()
         if state.draft and set(self._replayed) <= set(state.draft.joined):
             self._publish_draft()
-        if not self.is_hosted:
-            self.after_storing()
 
     def wake(self) -> None:
         self._publish_draft()
-        if not self.is_hosted:
-            self.after_storing()
 
     def after_storing(self) -> None:
         for step in self.state.steps:
@@ -118,15 +116,22 @@ class Recorder(Role[RecorderState]):
         old: list[Turn] = []
         new: list[Turn] = []
         for turn in _in_order(self._turns):
+            if self._found_on_disk and turn.record.model_dump_json() in self._found_on_disk:
+                continue
             if draft and turn.snapshot is not None and turn.record.agent not in draft.joined:
                 draft.joined.append(turn.record.agent)
             (new if draft and turn.record.agent in draft.joined else old).append(turn)
         self._turns = []
-        for segment, turns in ((state, old), (draft, new)):
-            if segment and turns:
-                for message in (message for turn in turns for message in turn.written) if self._live else ():
-                    segment.notice(message)
-                self._append(segment, [line for turn in turns for line in _lines(turn, segment)])
+        self._write_to(state, old)
+        if draft:
+            self._write_to(draft, new)
+
+    def _write_to(self, segment: Segment, turns: list[Turn]) -> None:
+        if self._live:
+            for message in (message for turn in turns for message in turn.written):
+                segment.notice(message)
+        if turns:
+            self._append(segment, [line for turn in turns for line in _lines(turn, segment)])
 
     def _append(self, segment: Segment, lines: list[bytes]) -> None:
         data = b"\n".join([*lines, b""])
@@ -145,6 +150,10 @@ class Recorder(Role[RecorderState]):
         with self._path.open("rb") as file:
             return file.readline()
 
+    def _has_header(self, segment: int) -> bool:
+        """Another scenario or release writes another."""
+        return self._first_line() == self._header(segment) + b"\n"
+
     def _rotate_if_due(self) -> None:
         state, on_disk = self.state, self._files.newest()
         state.began = state.began or self.now
@@ -152,12 +161,11 @@ class Recorder(Role[RecorderState]):
             return
         if on_disk != (state.segment, state.written_bytes):
             log.warning("%s is not as the recorder left it, so a new segment begins", self._path)
+            self._found_on_disk = {t.model_dump_json() for t in last_turns(self._path, MOST_REPEATED_TURNS)}
             self._begin_draft()
             self._publish_draft()
         elif state.draft is None:
-            is_outdated = not self._has_checked_header and self._first_line()[:-1] != self._header(
-                state.segment
-            )
+            is_outdated = not self._has_checked_header and not self._has_header(state.segment)
             self._has_checked_header = True
             is_large = state.written_bytes - state.opening_bytes >= self._config.segment_mb * 1e6
             is_old = self.now - state.began >= timedelta(hours=self._config.segment_hours)

@@ -37,7 +37,7 @@ from fleetvpp.protocol.payload import Payload
 from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
 from fleetvpp.tables.errors import InputError
 
-__all__ = ["DurableRole", "Links", "TurnInput", "TurnOutcome", "envelop"]
+__all__ = ["DurableRole", "TurnInput", "TurnOutcome", "envelop"]
 
 log = logging.getLogger(__name__)
 
@@ -102,28 +102,34 @@ class DurableRole:
         self.counters = Counters()
         self.timer_rests_until: datetime | None = None
         self.began_without_state = store.fact("links") is None
-        self.links = Links.model_validate_json(store.fact("links") or "{}")
+        with self._refusing_damage():
+            self.links = Links.model_validate_json(store.fact("links") or "{}")
         self.restore()
 
     def restore(self) -> None:
         role = self._make_role()
-        role.is_hosted = True
-        if snapshot := self._store.fact("snapshot"):
-            try:
+        with self._refusing_damage():
+            if snapshot := self._store.fact("snapshot"):
                 role.state = type(role.state).model_validate_json(snapshot)
-            except ValidationError as error:
-                raise InputError(f"{role.name}: its stored state is damaged: {explain(error)}") from None
-        journal = self._store.journal()
+            journal = [(entry, list(map(decode, entry.mail))) for entry in self._store.journal()]
         role.is_redoing = True
-        for entry in journal:
+        for entry, stored_mail in journal:
             # Another release or scenario may not take what the one before it did.
-            mail = [message for message in map(decode, entry.mail) if role.accepts(message.header)]
+            mail = [message for message in stored_mail if role.accepts(message.header)]
             try:
                 role.turn(entry.time, mail, entry.woken)
             except HandlingError as error:
                 log.warning("%s cannot take a stored turn again as it was: %s", role.name, error)
         role.is_redoing = False
         self.role, self._journalled = role, len(journal)
+
+    @contextmanager
+    def _refusing_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            cause = explain(error) if isinstance(error, ValidationError) else error
+            raise InputError(f"{self._store.path}: the agent's state is damaged: {cause}") from None
 
     def go_live(self, peers: Collection[str], setup_digest: str | None, now: datetime) -> None:
         """On the wall clock an agent outlives changes of the scenario, and others outlive its state."""
@@ -164,16 +170,15 @@ class DurableRole:
         """
         outcome = TurnOutcome(failed=list(failed))
         messages = []
-        known = {(source, own_id) for source, ids in self.links.recent_ids.items() for own_id in ids}
+        obeyed = {(source, own_id) for source, ids in self.links.recent_ids.items() for own_id in ids}
         left_out = {id(letter) for letter, _ in failed}
         for letter in turn.letters:
             if letter.message is None or id(letter) in left_out:
                 continue
             header = letter.message.header
-            if _is_known_by_id(letter, self.outsiders):
-                if (header.source, header.message_id) in known:
-                    continue
-                known.add((header.source, header.message_id))
+            is_known_by_id = _is_known_by_id(letter, self.outsiders)
+            if is_known_by_id and (header.source, header.message_id) in obeyed:
+                continue
             if header.source == RECORDER and isinstance(letter.message.payload, SnapshotRequest):
                 self._owes_snapshot = self._is_replayed
             elif header.expires and header.expires <= turn.time:
@@ -185,6 +190,8 @@ class DurableRole:
             else:
                 outcome.consumed.append(letter)
                 messages.append(letter.message)
+                if is_known_by_id:
+                    obeyed.add((header.source, header.message_id))
         if self._owes_snapshot:
             outcome.snapshot = self.role.state.model_dump_json()
         began = time.perf_counter()

@@ -49,9 +49,7 @@ class Role(Generic[S]):
     woke = False  # Whether the last turn ran `wake`.
     records_idle_turns = True  # Timed turns that write nothing. Replay leaves out a role without them.
     keeps_journal = True  # If not, its whole state is stored with each turn, and no turn is taken twice.
-    # Set by a host: that it will call `after_storing`, and that it is taking stored turns again.
-    is_hosted = False
-    is_redoing = False
+    is_redoing = False  # Set by its host while it takes stored turns again.
 
     def __init__(self, name: str, state: S, seed: int = 0) -> None:
         self.name = name

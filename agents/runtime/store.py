@@ -51,6 +51,7 @@ class Queued(NamedTuple):
 
 class Store:
     def __init__(self, path: Path, survive_power_loss: bool) -> None:
+        self.path = path
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             self._db = sqlite3.connect(path, isolation_level=None, timeout=2)

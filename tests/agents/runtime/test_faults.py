@@ -2,6 +2,8 @@
 
 import resource
 import shutil
+import sqlite3
+from contextlib import closing
 from datetime import timedelta
 
 import pytest
@@ -61,6 +63,25 @@ async def test_a_state_file_from_a_backup_gets_back_in_step(tmp_path):
         await toys.kill("b")
         shutil.copy(tmp_path / "backup", toys.state_file("b"))
     assert (toys.heard("a")[3:], heard[3:]) == (["forgotten", "after"], ["after"])
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE facts SET value = '{' WHERE key = 'links'",
+        "INSERT OR REPLACE INTO facts VALUES ('snapshot', '{')",
+        "UPDATE journal SET mail = '['",
+        "DROP TABLE outbox",
+    ],
+)
+@at_once
+async def test_a_damaged_state_file_is_refused_by_name(damage, tmp_path):
+    toys = await talking(tmp_path)
+    await toys.kill("b")
+    with closing(sqlite3.connect(toys.state_file("b"), isolation_level=None)) as database:
+        database.execute(damage)
+    with pytest.raises(InputError, match=r"b\.sqlite: "):
+        toys.start("b")
 
 
 @at_once

@@ -50,6 +50,18 @@ async def test_an_unnumbered_message_is_answered_recorded_and_obeyed_once(outsid
 
 
 @at_once
+async def test_a_failed_message_that_comes_twice_in_one_turn_fails_twice(tmp_path):
+    toys = Toys(tmp_path)
+    mail = toys.listen_as("operator")
+    toys.start("a")
+    await toys.wait(1)
+    for _ in range(2):
+        toys.write_as("operator", "late", {"closed": ["late"]}, expires="2020-01-01T00:00:00Z")
+    await toys.wait(1)
+    assert [m.reply.result for m in mail if m.header.correlation_id] == ["FAILED", "FAILED"]
+
+
+@at_once
 async def test_size_nesting_and_rate_are_refused_with_the_reason(tmp_path):
     toys = Toys(tmp_path)
     mail, host = toys.listen_as("operator"), toys.start("a")
