@@ -23,6 +23,7 @@ from fleetvpp.protocol.messages.market import (
 from fleetvpp.protocol.quarters import (
     DAY,
     DAY_QUARTERS,
+    HOUR,
     QUARTER_H,
     QUARTER_S,
     local_time,
@@ -135,8 +136,9 @@ class Trader:
         state, scenario = self.state, self._scenario
         if not self._config.offer_reserve or self._config.solver == "none":
             return None
-        notice = scenario.live_margin + timedelta(hours=scenario.market.reserve_gate_hours)
-        quarter = math.ceil((now + notice).timestamp() / QUARTER_S)
+        # The margin counts from the quarter-hour's start, so that a late timer skips no offer.
+        since = max(now, quarter_start(quarter_of(now)) + scenario.live_margin)
+        quarter = math.ceil((since + scenario.market.reserve_gate_hours * HOUR).timestamp() / QUARTER_S)
         if quarter < state.next_offer_quarter or quarter not in state.position.baseline_kw:
             return None
         ahead = range(quarter_of(now), quarter + 1)

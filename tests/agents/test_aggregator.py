@@ -4,7 +4,7 @@ import pytest
 
 from fleetvpp.agents.aggregator.role import Aggregator
 from fleetvpp.protocol.messages.flexibility import SessionHistory
-from fleetvpp.protocol.messages.market import EnergyBid
+from fleetvpp.protocol.messages.market import EnergyBid, ReserveBid, Schedule, SchedulePoint
 from support import at, session, small_scenario, tell, written
 
 GATE = at(-12)
@@ -38,3 +38,18 @@ def test_a_live_plant_bids_once_for_the_histories_that_come_before_the_gate(offi
         made += [(second, sum(p.power_kw for p in bid.points) / 4) for bid in written(sent, EnergyBid)]
         assert aggregator.state.wake_at > now
     assert made == bids
+
+
+def test_a_live_plant_that_wakes_a_second_late_skips_no_reserve_offer():
+    scenario = small_scenario(('"simulated"', '"wall"'))
+    scenario.aggregator.baseline = "persistence"
+    aggregator = Aggregator(scenario)
+    tell(aggregator, at(-13), "office", HISTORY)
+    aggregator.turn(scenario.first_bid_at, may_wake=True)
+    points = [SchedulePoint(time=at(quarter / 4), power_kw=5, price_per_mwh=50) for quarter in range(96)]
+    tell(aggregator, at(-11), "simulator", Schedule(day=scenario.start, points=points))
+    offered = []
+    for quarter, late_s in enumerate((0, 1, 0, 1, 1)):
+        sent = aggregator.turn(at(quarter / 4) + timedelta(seconds=late_s), may_wake=True)
+        offered += [point.time for bid in written(sent, ReserveBid) for point in bid.points]
+    assert offered == [at(hours) for hours in (4.25, 4.5, 4.75, 5, 5.25)]
