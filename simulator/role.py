@@ -1,13 +1,9 @@
 """The simulator as a bus participant: it plays the script, moves the world and reports like real devices."""
 
-from collections.abc import Iterator
 from datetime import datetime, timedelta
-from functools import partial
-from itertools import dropwhile
+from functools import cached_property
 
-from fleetvpp.agents.planning.changes import Changes
-from fleetvpp.agents.planning.route_energy import predicted_kwh
-from fleetvpp.agents.runtime.role import Role, RoleState
+from fleetvpp.agents.runtime.role import Role
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.actions import Action, ClockPace, TimedAction
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots
@@ -32,76 +28,19 @@ from fleetvpp.protocol.quarters import QUARTER, next_quarter_start
 from fleetvpp.protocol.scenario import AGGREGATOR, CONSOLE, EVPP, OPERATOR, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator import actions
-from fleetvpp.simulator.chargers import Chargers
-from fleetvpp.simulator.community import rental_cars, rental_kwh
-from fleetvpp.simulator.curve_market import CurveMarket
-from fleetvpp.simulator.market import Market
-from fleetvpp.simulator.regulation_market import RegulationMarket
-from fleetvpp.simulator.script import outside_events
+from fleetvpp.simulator.script import Script
 from fleetvpp.simulator.vehicles import SimulatedVehicle, Visit
+from fleetvpp.simulator.world import PRIVATE, World, first_world
 
-PRIVATE = ""  # Stands for the company of the private EVs; no real name is empty.
 # A large fleet's history would not fit in one MQTT message.
 EVENTS_PER_NOTE = 20_000
 
 
-class SimulatorState(RoleState):
-    played_until: datetime | None = None
-    # Until then the fleet charges on arrival, and its sessions reach the owners as history.
-    control_from: datetime | None = None
-    in_control: bool = False
-    early_arrivals: list[Arrival] = []
-    read_meters_at: datetime | None = None
-    market: Market = Market()
-    curve_market: CurveMarket = CurveMarket()
-    regulation_market: RegulationMarket = RegulationMarket()
-    chargers: dict[str, Chargers]  # by owner
-    vehicles: dict[str, dict[str, SimulatedVehicle]]  # by company
-    changes: dict[str, Changes]  # by company
-    planned_kwh: dict[str, dict[str, float]] = {}
-    energy_factors: dict[str, dict[str, float]] = {}  # by company, then route
-    actions: list[TimedAction] = []  # Not yet played.
-
-
-def _discharges_at(setup: Setup, company: str, vehicle_id: str) -> list[tuple[str, str]]:
-    regulation = setup.scenario.sbvpp[company].regulation
-    if regulation is None or vehicle_id not in (regulation.vehicle_ids or [vehicle_id]):
-        return []
-    return [(company, plug_id) for plug_id in regulation.plugs]
-
-
-def _first_state(setup: Setup) -> SimulatorState:
-    scenario = setup.scenario
-    vehicles = {
-        company: {
-            van.vehicle_id: SimulatedVehicle(
-                vehicle_id=van.vehicle_id,
-                capacity_kwh=van.battery_kwh,
-                level_kwh=van.initial_kwh,
-                max_power_kw=van.max_charge_kw,
-                efficiency=depot.settings.charge_efficiency,
-                reserve_kwh=van.reserve_kwh,
-                discharges_at=_discharges_at(setup, company, van.vehicle_id),
-            )
-            for van in depot.vehicles
-        }
-        for company, depot in setup.depots.items()
-    }
-    return SimulatorState(
-        wake_at=scenario.first_bid_at,
-        chargers={owner: Chargers() for owner in (*scenario.sbvpp, *scenario.dvpp)},
-        vehicles=vehicles | rental_cars(setup) | {PRIVATE: {}},
-        changes={company: Changes() for company in setup.depots},
-    )
-
-
-class Simulator(Role[SimulatorState]):
+class Simulator(Role[World]):
     def __init__(self, setup: Setup) -> None:
-        super().__init__(SIMULATOR, _first_state(setup))
+        super().__init__(SIMULATOR, first_world(setup))
         self._setup = setup
         scenario = self._scenario = setup.scenario
-        self._script: Iterator[OutsideEvent] | None = None
-        self._next_event: OutsideEvent | None = None
         self.on(EndDeviceControls, [*scenario.sbvpp, *scenario.dvpp], self._take_controls)
         self.on(DepotPlan, [*setup.depots, *scenario.rental_companies], self._take_plan)
         self.on(ChargingSlots, scenario.rvpp, self._take_slots)
@@ -129,24 +68,7 @@ class Simulator(Role[SimulatorState]):
         self.send(AGGREGATOR, trades, correlation_id=message.header.message_id)
 
     def adapt(self) -> None:
-        """Owners and vehicles that the scenario has gained begin afresh, and those it has lost leave."""
-        state, first = self.state, _first_state(self._setup)
-        state.chargers = {owner: state.chargers.get(owner, new) for owner, new in first.chargers.items()}
-        state.changes = {company: state.changes.get(company, new) for company, new in first.changes.items()}
-        state.early_arrivals = [
-            arrival for arrival in state.early_arrivals if arrival.owner in state.chargers
-        ]
-        for company, vehicles in first.vehicles.items():
-            known = state.vehicles.get(company, {})
-            for key in known.keys() & vehicles.keys():
-                known[key].reserve_kwh, known[key].discharges_at = (
-                    vehicles[key].reserve_kwh,
-                    vehicles[key].discharges_at,
-                )
-            vehicles |= {key: known[key] for key in known if key in vehicles or company == PRIVATE}
-        state.vehicles = first.vehicles
-        for vehicle in (vehicle for vehicles in state.vehicles.values() for vehicle in vehicles.values()):
-            vehicle.visit_only(state.chargers)
+        self.state.adapt(self._setup)
         self.wake_by(self.now)
 
     def _take_controls(self, message: Message[EndDeviceControls]) -> None:
@@ -200,7 +122,7 @@ class Simulator(Role[SimulatorState]):
             self._warm_up(state.control_from, played)
         while state.in_control and (moment := self._next_change()) and moment <= self.now:
             moment = max(moment, state.played_until or moment)
-            self._move_vehicles(moment)
+            state.move_vehicles(moment, self._setup)
             played += self._play_script(moment + timedelta.resolution)
         state.played_until = self.now
         for first in range(0, len(played), EVENTS_PER_NOTE):
@@ -229,25 +151,17 @@ class Simulator(Role[SimulatorState]):
                 state.chargers[arrival.owner].charge_uncontrolled(arrival.session, control_from)
             state.early_arrivals, state.in_control, state.read_meters_at = [], True, control_from
 
-    def _peek(self) -> OutsideEvent | None:
-        if self._script is None:
-            played_until = self.state.played_until
-            events = outside_events(self._setup)
-            self._script = dropwhile(
-                lambda event: played_until is not None and event.time <= played_until, events
-            )
-            self._next_event = next(self._script, None)
-        return self._next_event
+    @cached_property
+    def _script(self) -> Script:
+        """Made on first use, since a host puts the stored state in place after the role is made."""
+        return Script(self._setup, self.state.played_until, self.state.checkpoints)
 
     def _play_script(self, before: datetime) -> list[OutsideEvent]:
-        played = []
-        while (event := self._peek()) and event.time < before and self._script:
-            self._play(event)
-            played.append(event)
-            self._next_event = next(self._script, None)
+        played = self._script.take_before(before)
         while self.state.actions and self.state.actions[0].time < before:
             played.append(self.state.actions.pop(0))
-            self._play(played[-1])
+        for event in played:
+            self._play(event)
         return played
 
     def _play(self, event: OutsideEvent) -> None:
@@ -296,40 +210,8 @@ class Simulator(Role[SimulatorState]):
         if award := state.regulation_market.award(prices.day, self.now, scenario):
             self.send(AGGREGATOR, award)
 
-    def _move_vehicles(self, moment: datetime) -> None:
-        """Everyone who leaves a plug does so before anyone takes one."""
-        state = self.state
-        for chargers in state.chargers.values():
-            chargers.let_leave(moment)
-        for company, vehicles in state.vehicles.items():
-            for vehicle in vehicles.values():
-                vehicle.finish(moment, state.chargers, partial(self._route_kwh, company, vehicle.vehicle_id))
-        for vehicles in state.vehicles.values():
-            for vehicle in vehicles.values():
-                vehicle.begin(moment, state.chargers)
-
-    def _route_kwh(self, company: str, vehicle_id: str, route_id: str) -> float:
-        if company in self._scenario.rental_companies:
-            return rental_kwh(self._scenario, company, route_id, self.state.planned_kwh[company][route_id])
-        changes, original = self.state.changes[company], self._setup.depots[company]
-        route = changes.routes.get(route_id) or next(
-            (r for r in original.routes if r.route_id == route_id), None
-        )
-        if route is None:  # An operator added it, so the plan's own figure is all that is known.
-            return self.state.planned_kwh[company][route_id]
-        vehicle = next(vehicle for vehicle in original.vehicles if vehicle.vehicle_id == vehicle_id)
-        extension = changes.extensions.get(route_id)
-        kwh = predicted_kwh(route, vehicle, changes.applied_to(original).settings, extension)
-        return kwh * self.state.energy_factors.get(company, {}).get(route_id, 1.0)
-
     def _next_change(self) -> datetime | None:
-        state, event = self.state, self._peek()
-        moments = [event.time if event else None, *(c.next_departure for c in state.chargers.values())]
-        moments += [action.time for action in state.actions]
-        moments += [
-            vehicle.next_change() for vehicles in state.vehicles.values() for vehicle in vehicles.values()
-        ]
-        return min((moment for moment in moments if moment), default=None)
+        return min(filter(None, (self._script.next_time, *self.state.next_changes())), default=None)
 
     def _set_timer(self) -> None:
         state, scenario = self.state, self._scenario

@@ -3,7 +3,8 @@
 import heapq
 import zlib
 from collections.abc import Iterable, Iterator
-from itertools import count, takewhile
+from datetime import datetime
+from itertools import count, dropwhile, takewhile
 from operator import attrgetter
 
 import numpy as np
@@ -25,19 +26,41 @@ from fleetvpp.protocol.messages.planning import DepotChanges
 from fleetvpp.protocol.quarters import DAY, QUARTER, quarter_start, quarters_of_day
 from fleetvpp.protocol.scenario import SIMULATOR, Scenario
 from fleetvpp.protocol.setup import Setup
-from fleetvpp.simulator.carsharing import carsharing_sessions
+from fleetvpp.simulator.carsharing import Checkpoint, carsharing_sessions
 from fleetvpp.simulator.regulation_market import regulation_calls
 from fleetvpp.simulator.reserve_calls import call_shares
 
 by_time = attrgetter("time")
+Checkpoints = dict[str, Checkpoint]  # by company
 
 
-def outside_events(setup: Setup) -> Iterator[OutsideEvent]:
+class Script:
+    """The events that are still to come. They are not stored: a restart draws them again."""
+
+    def __init__(self, setup: Setup, played_until: datetime | None, checkpoints: Checkpoints) -> None:
+        self._events = outside_events(setup, played_until, checkpoints)
+        self._next = next(self._events, None)
+
+    @property
+    def next_time(self) -> datetime | None:
+        return self._next.time if self._next else None
+
+    def take_before(self, moment: datetime) -> list[OutsideEvent]:
+        taken = []
+        while self._next and self._next.time < moment:
+            taken.append(self._next)
+            self._next = next(self._events, None)
+        return taken
+
+
+def outside_events(
+    setup: Setup, after: datetime | None = None, checkpoints: Checkpoints | None = None
+) -> Iterator[OutsideEvent]:
     events: Iterable[OutsideEvent] | None = setup.recorded_events
     if events is None:
         scenario = setup.scenario
         sources: list[Iterable[OutsideEvent]] = [
-            arrivals(setup, owner) for owner in scenario.simulator.fleets
+            arrivals(setup, owner, after, checkpoints) for owner in scenario.simulator.fleets
         ]
         sources += [
             sorted(_route_conditions(setup), key=by_time),
@@ -51,6 +74,8 @@ def outside_events(setup: Setup) -> Iterator[OutsideEvent]:
                     regulation_calls(regulation, scenario.starts_at, _seed(scenario, "regulation"))
                 )
         events = heapq.merge(*sources, key=by_time)
+    if after:
+        events = dropwhile(lambda event: event.time <= after, events)
     end = setup.scenario.ends_at
     return takewhile(lambda event: end is None or event.time < end, events)
 
@@ -60,17 +85,19 @@ def _seed(scenario: Scenario, source: str) -> int:
     return zlib.crc32(f"{scenario.seed}/{source}".encode())
 
 
-def arrivals(setup: Setup, owner: str) -> Iterator[Arrival]:
+def arrivals(
+    setup: Setup, owner: str, after: datetime | None = None, checkpoints: Checkpoints | None = None
+) -> Iterator[Arrival]:
     scenario = setup.scenario
     first_day = scenario.start - scenario.simulator.history_days * DAY
     sessions: Iterable[Session]
     if vehicles := scenario.simulator.fleets[owner].carsharing_vehicles:
         # Two more days are played unseen, since the fleet starts with every battery full.
         sessions = carsharing_sessions(
-            owner, vehicles, first_day - 2 * DAY, scenario.zone, _seed(scenario, owner)
+            owner, vehicles, first_day - 2 * DAY, scenario.zone, _seed(scenario, owner), after, checkpoints
         )
     else:
-        sessions = setup.session_logs[owner]
+        sessions = (s for s in setup.session_logs[owner] if after is None or s.arrival > after)
     history_from = scenario.history_from
     return (Arrival(time=s.arrival, owner=owner, session=s) for s in sessions if s.departure > history_from)
 

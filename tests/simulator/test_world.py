@@ -9,7 +9,8 @@ from fleetvpp.protocol.messages.devices import EndDeviceControl, Stretch, energy
 from fleetvpp.protocol.messages.market import EnergyBid, EnergyBidPoint, ReserveBid, ReserveBidPoint
 from fleetvpp.protocol.messages.outside import DayAheadPrices, ReserveCall
 from fleetvpp.protocol.messages.planning import DepotPlan, Trip
-from fleetvpp.simulator.carsharing import carsharing_sessions
+from fleetvpp.protocol.quarters import DAY
+from fleetvpp.simulator.carsharing import Checkpoint, carsharing_sessions
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.market import Market
 from fleetvpp.simulator.reserve_calls import call_shares
@@ -26,6 +27,35 @@ def test_the_carsharing_fleet_has_the_papers_statistics():
     for s in sessions:
         assert busy_until.get(s.charger_id, s.arrival) <= s.arrival
         busy_until[s.charger_id] = s.departure
+
+
+def drawn(count, seed=1, zone="Europe/Rome", **resumed):
+    return list(
+        islice(carsharing_sessions("cars", 300, date(2026, 3, 27), ZoneInfo(zone), seed, **resumed), count)
+    )
+
+
+@pytest.mark.parametrize("played", [10, 480, 900])
+def test_a_fleet_goes_on_from_its_stored_checkpoint_as_if_it_had_never_stopped(played):
+    whole, checkpoints = drawn(1800), {}
+    after = drawn(played, checkpoints=checkpoints)[-1].arrival
+    stored = {key: Checkpoint.model_validate_json(x.model_dump_json()) for key, x in checkpoints.items()}
+    rest = [session for session in whole if session.arrival > after]
+    assert drawn(len(rest), after=after) == drawn(len(rest), after=after, checkpoints=stored) == rest
+
+
+def test_a_checkpoint_is_used_only_for_its_own_fleet_and_once_its_sessions_have_been_played():
+    checkpoints = {}
+    after = drawn(900, checkpoints=checkpoints)[-1].arrival
+    checkpoints["cars"].sessions += 1  # It shows in the ids.
+
+    def is_used(**draw):
+        return drawn(5, checkpoints=dict(checkpoints), **draw) != drawn(5, **draw)
+
+    assert is_used(after=after)
+    assert not (
+        is_used(after=after, seed=2) or is_used(after=after, zone="UTC") or is_used(after=after - 2 * DAY)
+    )
 
 
 def test_reserve_calls_have_the_papers_statistics():

@@ -1,0 +1,124 @@
+"""What the simulator remembers: the world's markets, chargers and vehicles, and how they move."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from functools import partial
+
+from fleetvpp.agents.planning.changes import Changes
+from fleetvpp.agents.planning.route_energy import predicted_kwh
+from fleetvpp.agents.runtime.role import RoleState
+from fleetvpp.protocol.messages.actions import TimedAction
+from fleetvpp.protocol.messages.outside import Arrival
+from fleetvpp.protocol.setup import Setup
+from fleetvpp.simulator.chargers import Chargers
+from fleetvpp.simulator.community import rental_cars, rental_kwh
+from fleetvpp.simulator.curve_market import CurveMarket
+from fleetvpp.simulator.market import Market
+from fleetvpp.simulator.regulation_market import RegulationMarket
+from fleetvpp.simulator.script import Checkpoints
+from fleetvpp.simulator.vehicles import SimulatedVehicle
+
+PRIVATE = ""  # Stands for the company of the private EVs; no real name is empty.
+
+
+class World(RoleState):
+    played_until: datetime | None = None
+    # Until then the fleet charges on arrival, and its sessions reach the owners as history.
+    control_from: datetime | None = None
+    in_control: bool = False
+    early_arrivals: list[Arrival] = []
+    read_meters_at: datetime | None = None
+    market: Market = Market()
+    curve_market: CurveMarket = CurveMarket()
+    regulation_market: RegulationMarket = RegulationMarket()
+    chargers: dict[str, Chargers]  # by owner
+    vehicles: dict[str, dict[str, SimulatedVehicle]]  # by company
+    changes: dict[str, Changes]  # by company
+    planned_kwh: dict[str, dict[str, float]] = {}
+    energy_factors: dict[str, dict[str, float]] = {}  # by company, then route
+    actions: list[TimedAction] = []  # Not yet played.
+    checkpoints: Checkpoints = {}
+
+    def all_vehicles(self) -> Iterator[SimulatedVehicle]:
+        return (vehicle for vehicles in self.vehicles.values() for vehicle in vehicles.values())
+
+    def next_changes(self) -> list[datetime | None]:
+        moments = [chargers.next_departure for chargers in self.chargers.values()]
+        moments += [action.time for action in self.actions]
+        return moments + [vehicle.next_change() for vehicle in self.all_vehicles()]
+
+    def move_vehicles(self, moment: datetime, setup: Setup) -> None:
+        """Everyone who leaves a plug does so before anyone takes one."""
+        for chargers in self.chargers.values():
+            chargers.let_leave(moment)
+        for company, vehicles in self.vehicles.items():
+            for vehicle in vehicles.values():
+                route_kwh = partial(self._route_kwh, setup, company, vehicle.vehicle_id)
+                vehicle.finish(moment, self.chargers, route_kwh)
+        for vehicle in self.all_vehicles():
+            vehicle.begin(moment, self.chargers)
+
+    def _route_kwh(self, setup: Setup, company: str, vehicle_id: str, route_id: str) -> float:
+        if company in setup.scenario.rental_companies:
+            return rental_kwh(setup.scenario, company, route_id, self.planned_kwh[company][route_id])
+        changes, original = self.changes[company], setup.depots[company]
+        route = changes.routes.get(route_id) or next(
+            (r for r in original.routes if r.route_id == route_id), None
+        )
+        if route is None:  # An operator added it, so the plan's own figure is all that is known.
+            return self.planned_kwh[company][route_id]
+        vehicle = next(vehicle for vehicle in original.vehicles if vehicle.vehicle_id == vehicle_id)
+        extension = changes.extensions.get(route_id)
+        kwh = predicted_kwh(route, vehicle, changes.applied_to(original).settings, extension)
+        return kwh * self.energy_factors.get(company, {}).get(route_id, 1.0)
+
+    def adapt(self, setup: Setup) -> None:
+        """Owners and vehicles that the scenario has gained begin afresh, and those it has lost leave."""
+        first = first_world(setup)
+        self.chargers = {owner: self.chargers.get(owner, new) for owner, new in first.chargers.items()}
+        self.changes = {company: self.changes.get(company, new) for company, new in first.changes.items()}
+        self.early_arrivals = [arrival for arrival in self.early_arrivals if arrival.owner in self.chargers]
+        self.checkpoints = {key: x for key, x in self.checkpoints.items() if key in self.chargers}
+        for company, vehicles in first.vehicles.items():
+            known = self.vehicles.get(company, {})
+            for key in known.keys() & vehicles.keys():
+                known[key].reserve_kwh, known[key].discharges_at = (
+                    vehicles[key].reserve_kwh,
+                    vehicles[key].discharges_at,
+                )
+            vehicles |= {key: known[key] for key in known if key in vehicles or company == PRIVATE}
+        self.vehicles = first.vehicles
+        for vehicle in self.all_vehicles():
+            vehicle.visit_only(self.chargers)
+
+
+def _discharges_at(setup: Setup, company: str, vehicle_id: str) -> list[tuple[str, str]]:
+    regulation = setup.scenario.sbvpp[company].regulation
+    if regulation is None or vehicle_id not in (regulation.vehicle_ids or [vehicle_id]):
+        return []
+    return [(company, plug_id) for plug_id in regulation.plugs]
+
+
+def first_world(setup: Setup) -> World:
+    scenario = setup.scenario
+    vehicles = {
+        company: {
+            van.vehicle_id: SimulatedVehicle(
+                vehicle_id=van.vehicle_id,
+                capacity_kwh=van.battery_kwh,
+                level_kwh=van.initial_kwh,
+                max_power_kw=van.max_charge_kw,
+                efficiency=depot.settings.charge_efficiency,
+                reserve_kwh=van.reserve_kwh,
+                discharges_at=_discharges_at(setup, company, van.vehicle_id),
+            )
+            for van in depot.vehicles
+        }
+        for company, depot in setup.depots.items()
+    }
+    return World(
+        wake_at=scenario.first_bid_at,
+        chargers={owner: Chargers() for owner in (*scenario.sbvpp, *scenario.dvpp)},
+        vehicles=vehicles | rental_cars(setup) | {PRIVATE: {}},
+        changes={company: Changes() for company in setup.depots},
+    )
