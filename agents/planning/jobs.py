@@ -39,6 +39,9 @@ class Job:
         )
         return min(shares, default=math.inf)
 
+    def fits_a_battery(self, depot: Depot) -> bool:
+        return self.battery_share(depot) <= 1 + 1e-9
+
 
 def job_for(
     route: Route, depot: Depot, traffic_factor: float = 1.0, extension: RouteExtension | None = None
@@ -60,10 +63,10 @@ def job_for(
 
 def relayed(job: Job, depot: Depot) -> list[Job]:
     """A route beyond every battery, as the fewest equal parts that the largest can drive."""
-    share = job.battery_share(depot)
-    if share <= 1 + 1e-9 or share > job.duration_min or not depot.settings.several_vehicles_per_route:
+    if not depot.settings.several_vehicles_per_route or job.fits_a_battery(depot):
         return [job]
-    return in_parts(job, math.ceil(share))
+    share = job.battery_share(depot)
+    return in_parts(job, math.ceil(share)) if share <= job.duration_min else [job]
 
 
 def in_parts(job: Job, parts: int) -> list[Job]:

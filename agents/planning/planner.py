@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from fleetvpp.agents.planning.encoding import LOOK_BACK
 from fleetvpp.agents.planning.jobs import Job
 from fleetvpp.agents.planning.reasons import impossible, why_unserved
-from fleetvpp.agents.planning.segment import LOOK_BACK, Segment
+from fleetvpp.agents.planning.segment import Segment
 from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.optimizers.prioritisers.search import Searcher
 from fleetvpp.protocol.messages.planning import Charge, Trip

@@ -5,8 +5,8 @@ from datetime import datetime
 import numpy as np
 
 from fleetvpp.agents.minute_grid import MINUTE, MinuteGrid, next_whole_minute
+from fleetvpp.agents.planning.encoding import LOOK_BACK
 from fleetvpp.agents.planning.jobs import Job
-from fleetvpp.agents.planning.segment import LOOK_BACK
 from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.optimizers.arrays import Flags
 from fleetvpp.optimizers.depot.problem import runs
@@ -19,7 +19,7 @@ def impossible(job: Job, situation: Situation) -> str | None:
         return f"it had to leave by {_clock(job.latest_start, situation)}; give it a later window"
     if job.latest_start < next_whole_minute(max(job.earliest_start, situation.now)):
         return f"with any rests and stops, {job.duration_min} whole minutes do not fit its window; widen it"
-    if job.battery_share(depot) > 1 + 1e-9:
+    if not job.fits_a_battery(depot):
         return (
             f"it needs {min(job.energy_kwh.values()):.1f} kWh, and no battery gives more than"
             f" {max(vehicle.usable_kwh for vehicle in depot.vehicles):.1f};"

@@ -1,21 +1,20 @@
 """An SBVPP with routes. Its prioritiser assigns vehicles, drivers and plugs; its plugs follow the plan."""
 
-from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
 from fleetvpp.agents.minute_grid import MINUTE, next_whole_minute
 from fleetvpp.agents.planning.changes import Changes
-from fleetvpp.agents.planning.jobs import Job, in_parts, job_for, relayed
+from fleetvpp.agents.planning.encoding import TOP_UP_TIME
 from fleetvpp.agents.planning.planner import plan_jobs
 from fleetvpp.agents.planning.route_energy import predicted_kwh
-from fleetvpp.agents.planning.segment import TOP_UP_TIME
 from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.agents.prioritising import Prioritiser
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.agents.sbvpp.fleet_log import FleetLog
 from fleetvpp.agents.sbvpp.guests import Guests
-from fleetvpp.agents.sbvpp.long_routes import WAITING, OutsideCharges, wants_stop
+from fleetvpp.agents.sbvpp.long_routes import OutsideCharges
+from fleetvpp.agents.sbvpp.open_routes import OpenRoutes
 from fleetvpp.agents.tariffs import prices_by_minute
 from fleetvpp.optimizers.consumption import ObservedTrip
 from fleetvpp.protocol.base import PowerLimit
@@ -93,15 +92,13 @@ class DepotSite(Role[DepotSiteState]):
         self._replan_by(max(self.now, self._opens))
 
     def _replan_by(self, moment: datetime) -> None:
+        """A depot that also wakes for other work keeps this timer apart."""
         self.wake_by(moment)
 
     def adapt(self) -> None:
         """Forgets what was planned for vehicles and plugs that the depot no longer has."""
-        log, guests, plugs = (
-            self.state.log,
-            self.state.guests,
-            {plug.plug_id for plug in self._original.plugs},
-        )
+        log, guests = self.state.log, self.state.guests
+        plugs = {plug.plug_id for plug in self._original.plugs}
         log.trips = [trip for trip in log.trips if trip.vehicle_id in self._vehicles]
         log.charges = [c for c in log.charges if c.vehicle_id in self._vehicles and c.plug_id in plugs]
         guests.slots = {ticket: slot for ticket, slot in guests.slots.items() if slot.plug_id in plugs}
@@ -209,7 +206,7 @@ class DepotSite(Role[DepotSiteState]):
         if depot.settings.guests_first:
             state.guests.admit(self.name, situation, state.log.charges, guest_search, offers)
         situation.charges = self._all_charges()
-        jobs, left_out = self._jobs(situation, by_zone, requests)
+        jobs, left_out = self._open_routes(situation, by_zone).jobs(requests)
         schedule = plan_jobs(
             situation, jobs, self._prioritiser.search("routes over vehicles, drivers and plugs")
         )
@@ -260,53 +257,18 @@ class DepotSite(Role[DepotSiteState]):
             (*self.state.log.charges, *self.state.guests.charges()), key=lambda charge: charge.start
         )
 
-    def _jobs(
-        self, situation: Situation, by_zone: dict[str, float], requests: ChargingRequests
-    ) -> tuple[list[Job], dict[str, str]]:
-        """The open routes of the next one and a half horizons, and why any of them is left out."""
-        state, depot, jobs, left_out = self.state, situation.depot, [], dict[str, str]()
-        driven, until = set(state.log.driven), situation.now + 1.5 * depot.settings.horizon_hours * HOUR
-        for route_id in state.changes.cancelled:
-            if f"{route_id}/1" not in driven:
-                state.outside.give_up(route_id, requests)
-        for route in depot.routes:
-            route_id = route.route_id
-            # Routes from before the plant started are none of its business.
-            if route.earliest_start > until or route.latest_end <= self._opens:
-                continue
-            if route.latest_end <= situation.now:
-                left_out |= {route_id: state.unserved[route_id]} if route_id in state.unserved else {}
-                continue
-            job = job_for(route, depot, by_zone.get(route.zone, 1.0), state.changes.extensions.get(route_id))
-            if job.key in driven:
-                jobs += self._rest_of_relay(job_for(route, depot, by_zone.get(route.zone, 1.0)))
-            elif job.latest_start < situation.now and state.unserved.get(route_id, WAITING) != WAITING:
-                left_out[route_id] = state.unserved[route_id]
-            else:
-                parts, outcome = relayed(job, depot), None
-                if wants_stop(job, depot):
-                    outcome = state.outside.job_with_stop(job, situation, self.name, requests)
-                else:
-                    state.outside.give_up(route_id, requests)
-                if isinstance(outcome, Job):
-                    jobs.append(outcome)
-                elif outcome is None or (outcome != WAITING and parts[0].battery_share(depot) <= 1 + 1e-9):
-                    jobs += parts
-                else:
-                    left_out[route_id] = outcome
-        return jobs, left_out
-
-    def _rest_of_relay(self, job: Job) -> list[Job]:
-        """A relay keeps the parts that it began with, and the next waits for the one on the road."""
-        last = max(
-            (t for t in self.state.log.trips if t.route_id == job.route_id),
-            key=lambda t: t.part,
-            default=None,
+    def _open_routes(self, situation: Situation, by_zone: dict[str, float]) -> OpenRoutes:
+        state = self.state
+        return OpenRoutes(
+            company=self.name,
+            opens=self._opens,
+            situation=situation,
+            changes=state.changes,
+            driven=set(state.log.driven),
+            unserved=state.unserved,
+            traffic_factors=by_zone,
+            outside=state.outside,
         )
-        if last is None or last.part == last.parts:
-            return []
-        rest = in_parts(job, last.parts)[last.part :]
-        return [replace(part, earliest_start=max(part.earliest_start, last.end)) for part in rest]
 
     def _keep_records(self, depot: Depot, by_driver: dict[str, float], by_zone: dict[str, float]) -> None:
         if not self.state.has_planned:

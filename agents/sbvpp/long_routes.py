@@ -144,8 +144,11 @@ class OutsideCharges(Model):
 
 
 def wants_stop(job: Job, depot: Depot) -> bool:
-    most_share = PREFERRED_ABOVE if depot.settings.prefer_outside_charging else 1 + 1e-9
-    return depot.settings.outside_charging and job.battery_share(depot) > most_share
+    if not depot.settings.outside_charging:
+        return False
+    if depot.settings.prefer_outside_charging:
+        return job.battery_share(depot) > PREFERRED_ABOVE
+    return not job.fits_a_battery(depot)
 
 
 def _request_id(route_id: str, attempt: int) -> str:

@@ -11,7 +11,7 @@ MARGIN_MIN = 30
 
 
 def move_to_cheap_hours(depot: DepotProblem, plan: Plan, price_per_kwh: Floats) -> None:
-    stays, gap = plan.stays[: np.argmax(plan.stays["vehicle"] < 0)], depot.rules.changeover_min
+    stays, gap = plan.booked_stays(), depot.rules.changeover_min
     ends = plan.trips["start"] + depot.routes["duration"]
     # The last first: they have most room behind them, and leave theirs to the earlier ones.
     for index in np.argsort(-stays["start"], kind="stable"):

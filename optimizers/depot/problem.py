@@ -82,6 +82,9 @@ class Plan(NamedTuple):
             depot.station_kwh.copy(),
         )
 
+    def booked_stays(self) -> Records:
+        return self.stays[: np.argmax(self.stays["vehicle"] < 0)]
+
 
 def runs(free: Flags) -> Ints:
     """For each minute, how long the resource stays free; or, negated, how long it stays unavailable."""
