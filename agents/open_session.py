@@ -39,13 +39,10 @@ class OpenSession(Model):
         return self.session.departure > now and self.left_kwh(now) > DONE_KWH
 
     def has_begun(self, now: datetime) -> bool:
-        if self.is_real:
-            is_under_way = bool(self.profile) and self.profile[0].start <= now and self.metered_kwh > 0
-            if self.metered_kwh > TRICKLE_KWH or is_under_way:
-                return True
-        elif self.metered_kwh > 0:
+        starts = self.profile[0].start if self.profile else None
+        if starts and (starts < now or (starts == now and self.metered_kwh > 0)):
             return True
-        return bool(self.profile) and self.profile[0].start < now
+        return self.metered_kwh > (TRICKLE_KWH if self.is_real else 0)
 
     def order(self, now: datetime, profile: list[Stretch]) -> None:
         self.profile = clip(self.profile, until=now) + profile

@@ -133,26 +133,14 @@ class PlugPool:
             for closure in closures:
                 if closure.plug_id == slot.plug_id:
                     headroom_kw[grid.touched(closure.start, closure.end)] = 0
-            drawn_kw = grid.power_kw(slot.profile)
-            if (drawn_kw > headroom_kw + 1e-9).any():
-                start, end, past = (
-                    grid.floor(slot.start),
-                    grid.ceil(slot.end),
-                    clip(slot.profile, until=grid.origin),
-                )
+            if (grid.power_kw(slot.profile) > headroom_kw + 1e-9).any():
                 others = [
                     Use.of(other)
                     for key, other in slots.items()
                     if key != ticket and not (may_displace and _gives_way(other, slot, now))
                 ]
                 free = self._left_by(others, grid)[0][row]
-                room_end = end + int(np.argmin(np.append(free[end:], False)))
-                peak_kw = max(stretch.power_kw for stretch in slot.profile)
-                stay = (start, room_end, slot.request.energy_kwh - energy_of(past))
-                book_stay(free, headroom_kw, drawn_kw, peak_kw, stay, 0)
-                end = max(end, 1 + int(np.flatnonzero(drawn_kw > 1e-6).max(initial=0)))
-                update = {"end": grid.time(end), "profile": past + grid.stretches(drawn_kw, start, end)}
-                slot = slots[ticket] = changed[ticket] = slot.model_copy(update=update)
+                slot = slots[ticket] = changed[ticket] = _slowed(slot, grid, free, headroom_kw)
             settled.append(Use.of(slot))
         return changed
 
@@ -167,6 +155,18 @@ class PlugPool:
             and other.plug_id == slot.plug_id
             and other.start < slot.start < other.end + gap
         ]
+
+
+def _slowed(slot: Slot, grid: MinuteGrid, free: Flags, headroom_kw: Floats) -> Slot:
+    """Within the headroom from the grid's origin on, and longer as far as its plug is free."""
+    start, end, drawn_kw = grid.floor(slot.start), grid.ceil(slot.end), grid.power_kw(slot.profile)
+    past, peak_kw = clip(slot.profile, until=grid.origin), max(stretch.power_kw for stretch in slot.profile)
+    room_end = end + int(np.argmin(np.append(free[end:], False)))
+    stay = (start, room_end, slot.request.energy_kwh - energy_of(past))
+    book_stay(free, headroom_kw, drawn_kw, peak_kw, stay, 0)
+    end = max(end, 1 + int(np.flatnonzero(drawn_kw > 1e-6).max(initial=0)))
+    profile = past + grid.stretches(drawn_kw, start, end)
+    return slot.model_copy(update={"end": grid.time(end), "profile": profile})
 
 
 def _gives_way(slot: Slot, to: Slot, now: datetime) -> bool:

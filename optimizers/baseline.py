@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.optimizers.load_profile import energy_by_step
+from fleetvpp.optimizers.load_profile import STEP_H, energy_by_step
 
-STEP_H = 0.25
 # The target lies this far from charging on arrival towards charging as late as possible.
 LATE_SHARE = 0.35
 # Where prices vary, this share of the target follows the cheapest schedule. The rest keeps room for errors.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.optimizers.baseline import LATE_SHARE, STEP_H
+from fleetvpp.optimizers.baseline import LATE_SHARE
+from fleetvpp.optimizers.load_profile import STEP_H
 
 # A discharged car could be full again this long before it leaves.
 REFILL_MARGIN_H = 0.25

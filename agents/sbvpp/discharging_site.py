@@ -7,8 +7,9 @@ import numpy as np
 from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.sbvpp.forecasting_site import ForecastingSite, ForecastingState
 from fleetvpp.agents.sbvpp.market_site import control_for
+from fleetvpp.agents.sbvpp.site_demands import demands_of
 from fleetvpp.optimizers.discharging import discharge_kw
-from fleetvpp.optimizers.site_sharing import Demands, least_power_kw
+from fleetvpp.optimizers.site_sharing import Demands
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.markets import DischargeConfig
@@ -150,18 +151,9 @@ class DischargingSite(ForecastingSite):
         return sum(chosen.values())
 
     def _demands(self, cars: list[OpenSession]) -> Demands:
-        sessions, now_s = [car.session for car in cars], int(self.now.timestamp())
-        power_kw = np.array([session.max_power_kw for session in sessions])
-        return Demands(
-            now_s=now_s,
-            low_kw=np.zeros(len(cars)),
-            full_from_s=np.full(len(cars), now_s),
-            departure_s=np.array([session.departure.timestamp() for session in sessions], np.int64),
-            left_kwh=np.array([max(0.0, car.left_kwh(self.now)) for car in cars]),
-            power_kw=power_kw,
-            min_power_kw=least_power_kw(power_kw, self._config.min_current_a),
-            claim_kwh=np.array([max(session.energy_kwh, 1.0) / session.priority for session in sessions]),
-        )
+        """A car that came full has a claim on its refill too."""
+        claim_kwh = np.array([max(car.session.energy_kwh, 1.0) / car.session.priority for car in cars])
+        return demands_of(cars, self.now, self._config.min_current_a)._replace(claim_kwh=claim_kwh)
 
     def _resume_if_due(self) -> None:
         if self.state.lent_until and self.state.lent_until <= self.now:

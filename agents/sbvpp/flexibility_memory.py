@@ -39,10 +39,10 @@ class FlexibilityMemory(SiteMemory):
         self.flexibility = {quarter: row for quarter, row in self.flexibility.items() if quarter >= oldest}
         idle, past = [0.0] * len(Flexibility._fields), defaultdict(list)
         for quarter in range(min(self.flexibility, default=first), first):
-            past[_when(quarter, zone)].append(self.flexibility.get(quarter, idle))
+            past[_minute_and_weekend(quarter, zone)].append(self.flexibility.get(quarter, idle))
         points, usable = [], np.array([1, 1, *[self._waiting_share(now, config.limit_kw)] * 3])
         for quarter in range(first, first + FORECAST_QUARTERS):
-            minute, is_weekend = _when(quarter, zone)
+            minute, is_weekend = _minute_and_weekend(quarter, zone)
             if rows := past[minute, is_weekend] or past[minute, not is_weekend]:
                 means = dict(
                     zip(Flexibility._fields, (usable * np.mean(rows, axis=0)).round(3).tolist(), strict=True)
@@ -91,6 +91,6 @@ class FlexibilityMemory(SiteMemory):
             self.flexibility[quarter] = (column + self.flexibility.get(quarter, 0.0)).tolist()
 
 
-def _when(quarter: int, zone: ZoneInfo) -> tuple[int, bool]:
+def _minute_and_weekend(quarter: int, zone: ZoneInfo) -> tuple[int, bool]:
     local = quarter_start(quarter).astimezone(zone)
     return 60 * local.hour + local.minute, local.weekday() >= 5

@@ -6,9 +6,10 @@ import numpy as np
 
 from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.runtime.role import Role, RoleState
+from fleetvpp.agents.sbvpp.site_demands import demands_of, limit_of
 from fleetvpp.agents.sbvpp.site_memory import SiteMemory, extended
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.optimizers.site_sharing import Demands, Limit, Profile, least_power_kw, plan_site
+from fleetvpp.optimizers.site_sharing import Limit, Profile, plan_site
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
@@ -168,13 +169,12 @@ class MarketSite(Role[MarketSiteState]):
         self.wake_by(self.now)
 
     def _take_readings(self, message: Message[MeterReadings]) -> None:
+        state = self.state
         for reading in message.payload.readings:
-            if plugged := self.state.sessions.get(reading.session_id) or self.state.sated.get(
-                reading.session_id
-            ):
+            if plugged := state.sessions.get(reading.session_id) or state.sated.get(reading.session_id):
                 plugged.take_reading(reading)
-                if plugged.is_full and reading.session_id in self.state.sessions:
-                    del self.state.sessions[reading.session_id]
+                if plugged.is_full and reading.session_id in state.sessions:
+                    del state.sessions[reading.session_id]
                     self._keep_session(plugged)
         self.send(AGGREGATOR, message.payload)
 
@@ -278,41 +278,28 @@ class MarketSite(Role[MarketSiteState]):
         return controls
 
     def _plan(self, waiting: list[OpenSession], hold_until: datetime) -> list[Profile]:
-        now, dispatch, start_by = self.now, self._dispatch(), self.state.start_by
+        now, state, dispatch = self.now, self.state, self._dispatch()
         starts, powers_kw = (
             (dispatch.starts, dispatch.powers_kw) if dispatch and hold_until > now else ({}, {})
         )
 
         def full_from(plugged: OpenSession) -> datetime:
-            return min(wished_from(plugged), max(now, start_by.get(plugged.session.session_id, NEVER)))
+            session_id = plugged.session.session_id
+            if session_id in powers_kw:
+                wished = now if powers_kw[session_id] >= plugged.session.max_power_kw else hold_until
+            else:
+                wished = now if plugged.has_begun(now) else starts.get(session_id, hold_until)
+            return min(wished, max(now, state.start_by.get(session_id, NEVER)))
 
-        def departure(plugged: OpenSession) -> datetime:
-            if plugged.session.session_id not in self.state.urgent:
-                return plugged.session.departure
-            # Without slack it comes first for a limit too, and is planned again if that holds it up.
-            self.wake_by(full_at := self._full_at(plugged, now))
-            return full_at
-
-        def wished_from(plugged: OpenSession) -> datetime:
-            session = plugged.session
-            if session.session_id in powers_kw:
-                return now if powers_kw[session.session_id] >= session.max_power_kw else hold_until
-            return now if plugged.has_begun(now) else starts.get(session.session_id, hold_until)
-
-        power_kw = np.array([plugged.session.max_power_kw for plugged in waiting])
-        wishes = Demands(
-            now_s=int(now.timestamp()),
-            low_kw=np.minimum(
-                power_kw, [powers_kw.get(plugged.session.session_id, 0.0) for plugged in waiting]
-            ),
+        demands = demands_of(waiting, now, self._config.min_current_a)
+        for index, plugged in enumerate(waiting):
+            if plugged.session.session_id in state.urgent:
+                # Without slack it comes first for a limit too, and is planned again if that holds it up.
+                self.wake_by(full_at := self._full_at(plugged, now))
+                demands.departure_s[index] = int(full_at.timestamp())
+        wishes = demands._replace(
+            low_kw=np.minimum(demands.power_kw, [powers_kw.get(p.session.session_id, 0.0) for p in waiting]),
             full_from_s=np.array([full_from(plugged).timestamp() for plugged in waiting], np.int64),
-            departure_s=np.array([departure(plugged).timestamp() for plugged in waiting], np.int64),
-            left_kwh=np.array([plugged.left_kwh(now) for plugged in waiting]),
-            power_kw=power_kw,
-            min_power_kw=least_power_kw(power_kw, self._config.min_current_a),
-            claim_kwh=np.array(
-                [plugged.session.energy_kwh / plugged.session.priority for plugged in waiting]
-            ),
             drawn_kw=self._drawn_kw(waiting),
         )
         return plan_site(wishes, int(hold_until.timestamp()), [self._site_limit(len(waiting))])
@@ -326,18 +313,9 @@ class MarketSite(Role[MarketSiteState]):
         return self.state.limits
 
     def _site_limit(self, sessions: int) -> Limit:
-        limits = self._limits()
-        edges = sorted({self.now, *(max(self.now, x.start) for x in limits), *(x.end for x in limits)})
-        limit_kw = [
-            min([self._connection_kw, *(x.limit_kw for x in limits if x.start <= t < x.end)]) for t in edges
-        ]
-        from_s = np.array([edge.timestamp() for edge in edges], np.int64)
-        return Limit(
-            np.ones(sessions, np.bool_),
-            from_s,
-            np.array(limit_kw),
-            *self.state.memory.capacity_and_peak_kw(self.now),
-        )
+        limit = limit_of(sessions, self._connection_kw, self._limits(), self.now)
+        capacity_kw, peak_kw = self.state.memory.capacity_and_peak_kw(self.now)
+        return limit._replace(capacity_kw=capacity_kw, peak_kw=peak_kw)
 
 
 def control_for(session: Session, profile: list[Stretch]) -> EndDeviceControl:

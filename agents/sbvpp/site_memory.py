@@ -39,7 +39,7 @@ class SiteMemory(Model):
             session.max_power_kw, self.charger_kw.get(session.charger_id, 0)
         )
         stay_h = (session.departure - session.arrival) / HOUR
-        self.stays.append((*_when(session.arrival, zone), stay_h, session.energy_kwh))
+        self.stays.append((*_hour_and_weekend(session.arrival, zone), stay_h, session.energy_kwh))
         del self.stays[:-MOST_STAYS]
 
     def capacity_and_peak_kw(self, now: datetime) -> tuple[float, float]:
@@ -50,7 +50,7 @@ class SiteMemory(Model):
 
     def guess_stay(self, arrival: datetime, zone: ZoneInfo, caution: float) -> tuple[float, float] | None:
         """Its hours and its kWh."""
-        return guess_need(np.array(self.stays), *_when(arrival, zone), caution)
+        return guess_need(np.array(self.stays), *_hour_and_weekend(arrival, zone), caution)
 
     def guess(self, arrived: Session, zone: ZoneInfo, caution: float) -> Session:
         """Uses only the session's ids, arrival and power. With little to go by, it charges at once."""
@@ -81,6 +81,6 @@ def extended(guess: Session, now: datetime, drawn_kwh: float) -> Session:
     return guess.model_copy(update={"departure": now + EXTENSION, "energy_kwh": energy_kwh})
 
 
-def _when(arrival: datetime, zone: ZoneInfo) -> tuple[float, bool]:
+def _hour_and_weekend(arrival: datetime, zone: ZoneInfo) -> tuple[float, bool]:
     local = arrival.astimezone(zone)
     return local.hour + local.minute / 60, local.weekday() >= 5

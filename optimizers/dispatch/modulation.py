@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fleetvpp.optimizers.arrays import Floats, Ints, compiled
+from fleetvpp.optimizers.arrays import Flags, Floats, Ints, compiled
 from fleetvpp.optimizers.dispatch.window import SLOT_H, TINY
 
 
@@ -15,7 +15,7 @@ def modulate(
     target_kwh: Floats,
     order: Ints,
     due_kwh: Floats,
-    must_run: NDArray[np.bool_],
+    must_run: Flags,
 ) -> Floats:
     """Gives each its `due_kwh`, then fills the request (the last of `target_kwh`) in the given order."""
     span_h = np.minimum(plugged["deadline_h"], SLOT_H) - now_h
