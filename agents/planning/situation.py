@@ -34,6 +34,7 @@ class Situation:
     population: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def closures(self, start: datetime, end: datetime) -> Iterator[Unavailability]:
+        """Those that overlap the time from `start` to `end`, recurring maintenance included."""
         yield from (c for c in self.depot.unavailable if c.end > start and c.start < end)
         for work in self.depot.maintenance:
             first = work.start.astimezone(self.zone)
@@ -41,9 +42,8 @@ class Situation:
                 begins = local_time(first.date() + number * work.every_days * DAY, self.zone, first.time())
                 if begins >= end:
                     break
-                yield Unavailability(
-                    resource_id=work.resource_id, start=begins, end=begins + (work.end - work.start)
-                )
+                if (ends := begins + (work.end - work.start)) > start:
+                    yield Unavailability(resource_id=work.resource_id, start=begins, end=ends)
 
     def available(self, grid: MinuteGrid, resource_ids: Sequence[str]) -> Flags:
         rows = {resource_id: row for row, resource_id in enumerate(resource_ids)}
