@@ -68,7 +68,7 @@ class Simulator(Role[World]):
         self.send(AGGREGATOR, trades, correlation_id=message.header.message_id)
 
     def adapt(self) -> None:
-        self.state.adapt(self._setup)
+        self.state.adapt(self._setup, self.now)
         self.wake_by(self.now)
 
     def _take_controls(self, message: Message[EndDeviceControls]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Container, Mapping
 from datetime import datetime
-from typing import Literal
+from typing import Literal, Self
 
 from fleetvpp.protocol.base import Model, Period
 from fleetvpp.protocol.messages.planning import DepotPlan, Trip, VehicleReport
@@ -85,6 +85,15 @@ class SimulatedVehicle(Model):
     def visit_only(self, owners: Container[str]) -> None:
         kept = [item for item in self.agenda if isinstance(item, Leg) or item.owner in owners]
         self.agenda, self.under_way = kept, self.under_way and kept[:1] == self.agenda[:1]
+
+    def go_on_from(self, known: Self) -> None:
+        """Takes over the energy and the agenda of its former self, whose figures may have been others."""
+        self.level_kwh, self.outside_kwh = min(known.level_kwh, self.capacity_kwh), known.outside_kwh
+        self.agenda, self.under_way, self.reports = known.agenda, known.under_way, known.reports
+
+    def vanish(self, now: datetime, chargers: Mapping[str, Chargers]) -> None:
+        if self.under_way and isinstance(visit := self.agenda[0], Visit):
+            chargers[visit.owner].unplug(visit.plug_id, now)
 
     def finish(
         self, now: datetime, chargers: Mapping[str, Chargers], route_kwh: Callable[[str], float]

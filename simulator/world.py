@@ -72,24 +72,23 @@ class World(RoleState):
         kwh = predicted_kwh(route, vehicle, changes.applied_to(original).settings, extension)
         return kwh * self.energy_factors.get(company, {}).get(route_id, 1.0)
 
-    def adapt(self, setup: Setup) -> None:
+    def adapt(self, setup: Setup, now: datetime) -> None:
         """Owners and vehicles that the scenario has gained begin afresh, and those it has lost leave."""
         first = first_world(setup)
         self.chargers = {owner: self.chargers.get(owner, new) for owner, new in first.chargers.items()}
         self.changes = {company: self.changes.get(company, new) for company, new in first.changes.items()}
         self.early_arrivals = [arrival for arrival in self.early_arrivals if arrival.owner in self.chargers]
         self.checkpoints = {key: x for key, x in self.checkpoints.items() if key in self.chargers}
-        for company, vehicles in first.vehicles.items():
-            known = self.vehicles.get(company, {})
-            for key in known.keys() & vehicles.keys():
-                known[key].reserve_kwh, known[key].discharges_at = (
-                    vehicles[key].reserve_kwh,
-                    vehicles[key].discharges_at,
-                )
-            vehicles |= {key: known[key] for key in known if key in vehicles or company == PRIVATE}
-        self.vehicles = first.vehicles
         for vehicle in self.all_vehicles():
             vehicle.visit_only(self.chargers)
+        first.vehicles[PRIVATE] = self.vehicles.pop(PRIVATE, {})
+        for company, vehicles in self.vehicles.items():
+            for key, known in vehicles.items():
+                if renewed := first.vehicles.get(company, {}).get(key):
+                    renewed.go_on_from(known)
+                else:
+                    known.vanish(now, self.chargers)
+        self.vehicles = first.vehicles
 
 
 def _discharges_at(setup: Setup, company: str, vehicle_id: str) -> list[tuple[str, str]]:

@@ -5,17 +5,20 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from depots import depot, van
+from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import EndDeviceControl, Stretch, energy_of
 from fleetvpp.protocol.messages.market import EnergyBid, EnergyBidPoint, ReserveBid, ReserveBidPoint
 from fleetvpp.protocol.messages.outside import DayAheadPrices, ReserveCall
-from fleetvpp.protocol.messages.planning import DepotPlan, Trip
+from fleetvpp.protocol.messages.planning import Charge, DepotPlan, Trip
 from fleetvpp.protocol.quarters import DAY
 from fleetvpp.simulator.carsharing import Checkpoint, carsharing_sessions
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.market import Market
 from fleetvpp.simulator.reserve_calls import call_shares
+from fleetvpp.simulator.role import Simulator
 from fleetvpp.simulator.vehicles import SimulatedVehicle
-from support import at, session, small_scenario
+from support import SMALL, at, session, small_scenario, tell
 
 
 def test_the_carsharing_fleet_has_the_papers_statistics():
@@ -85,12 +88,42 @@ def test_a_charger_obeys_within_the_cars_power_and_stops_when_it_is_full():
 
 
 def test_a_van_sent_too_far_is_reported_stranded():
-    van = SimulatedVehicle(vehicle_id="van", capacity_kwh=40, level_kwh=10, max_power_kw=50)
+    sent = SimulatedVehicle(vehicle_id="van", capacity_kwh=40, level_kwh=10, max_power_kw=50)
     trip = Trip(route_id="far", vehicle_id="van", driver_id="d", start=at(1), end=at(2), energy_kwh=9)
-    van.follow(DepotPlan(trips=[trip], charges=[], unserved={}), "vans", at(0))
-    van.begin(at(1), {})
-    van.finish(at(2), {}, lambda _: 11)
-    assert [report.event for report in van.reports] == ["departed", "stranded", "returned"]
+    sent.follow(DepotPlan(trips=[trip], charges=[], unserved={}), "vans", at(0))
+    sent.begin(at(1), {})
+    sent.finish(at(2), {}, lambda _: 11)
+    assert [report.event for report in sent.reports] == ["departed", "stranded", "returned"]
+
+
+def restarted_while_charging(vans):
+    """The van "old" is at the plug, with 10 of its 40 kWh, when the depot's vehicles become `vans`."""
+    setup = load_setup(SMALL / "scenario.toml")
+    before, after = (
+        Simulator(setup.model_copy(update={"depots": {"vans": depot([], vehicles)}}))
+        for vehicles in ([van("old", 10)], vans)
+    )
+    before.turn(at(0), may_wake=True)
+    tell(before, at(0), "vans", stay_of("old", 0))
+    after.state, after.now = before.state, at(1)
+    after.adapt()
+    return after
+
+
+def stay_of(vehicle_id, start_h):
+    stay = Charge(vehicle_id=vehicle_id, plug_id="p1", start=at(start_h), end=at(5), power_kw=5)
+    return DepotPlan(trips=[], charges=[stay], unserved={})
+
+
+def test_a_van_that_leaves_the_scenario_frees_its_plug():
+    simulator = restarted_while_charging([van("new", 0)])
+    tell(simulator, at(1), "vans", stay_of("new", 1))
+    assert simulator.state.chargers["vans"].connections["p1"].session_id.startswith("new@")
+
+
+def test_a_van_takes_its_new_figures_from_the_scenario_and_keeps_its_energy():
+    kept = restarted_while_charging([van("old", 60, 80, kw=22)]).state.vehicles["vans"]["old"]
+    assert (kept.capacity_kwh, kept.max_power_kw, kept.level_kwh, kept.under_way) == (80, 22, 10, True)
 
 
 def test_the_market_keeps_its_gates_prices_and_offers():
