@@ -128,7 +128,7 @@ class MarketSite(Role[MarketSiteState]):
     def _take_booking(self, booking: Booking, changes: FlexibleSessions) -> None:
         for session_id in self._required_at(booking.charger_id or ""):
             plugged = self.state.sessions[session_id]
-            facts = booking.model_dump(include={"departure", "energy_kwh"}, exclude_none=True)
+            facts = booking.model_dump(include={"departure", "energy_kwh", "priority"}, exclude_defaults=True)
             plugged.session = plugged.session.model_copy(update=facts)
             changes.guessed.append(plugged.session)
 

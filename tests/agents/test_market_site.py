@@ -1,6 +1,9 @@
+import pytest
+
 from fleetvpp.agents.sbvpp.market_site import MarketSite
 from fleetvpp.protocol.base import PowerLimit
-from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvent, EndDeviceEvents
+from fleetvpp.protocol.messages.chargers import Booking, Bookings
+from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvent, EndDeviceEvents, energy_of
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, SessionHistory
 from fleetvpp.protocol.messages.grid import GridLimits
 from support import at, session, small_scenario, tell, written
@@ -50,3 +53,13 @@ def test_a_coming_restriction_ends_a_hold_that_would_leave_a_driver_short():
 
 def test_the_connection_outranks_the_drivers_need():
     assert stretches(plug_in(site_holding(8), session("a", 8, 9, 50, kw=50))) == [(at(8), at(9), 40)]
+
+
+def test_a_bookings_priority_earns_it_more_of_a_limit_that_leaves_both_short():
+    site = site_holding(8)
+    for name in "ab":
+        plug_in(site, session(name, 8, 9, 30, kw=30))
+    booking = Booking(charger_id="plug-a", departure=at(9), priority=3)
+    tell(site, at(8), "operator", Bookings(bookings=[booking]))
+    given_kwh = [energy_of(site.state.sessions[name].profile) for name in "ab"]
+    assert given_kwh == pytest.approx([25, 15], abs=0.01)
