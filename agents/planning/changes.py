@@ -7,6 +7,17 @@ from fleetvpp.protocol.depot import Depot, DepotSettings, Route, Unavailability
 from fleetvpp.protocol.messages.planning import DepotChanges, RouteExtension
 
 
+def summed(earlier: RouteExtension | None, added: RouteExtension) -> RouteExtension:
+    """Raises ValueError if the sum is beyond an extension's bounds, since it could not be read back."""
+    if earlier is None:
+        return added
+    minutes, energy_kwh = earlier.minutes + added.minutes, earlier.energy_kwh + added.energy_kwh
+    try:
+        return RouteExtension(route_id=added.route_id, minutes=minutes, energy_kwh=energy_kwh)
+    except ValidationError as error:
+        raise ValueError(f"the extensions of {added.route_id!r} together: {explain(error)}") from None
+
+
 class Changes(Model):
     """Only the changes are stored, so that the depot's files can still be edited between runs."""
 
@@ -29,18 +40,16 @@ class Changes(Model):
         for closure in news.unavailable:
             if closure.resource_id not in original.resource_ids:
                 raise ValueError(f"{closure.resource_id!r} is no vehicle, driver or plug of the depot")
+        extensions = dict(self.extensions)
+        for added in news.extensions:
+            extensions[added.route_id] = summed(extensions.get(added.route_id), added)
 
         self.settings |= news.settings
         self.routes |= {route.route_id: route for route in news.routes}
         renewed = {route.route_id for route in news.routes}
-        self.cancelled = [
-            route_id for route_id in self.cancelled if route_id not in renewed
-        ] + news.cancelled_routes
+        self.cancelled = [key for key in self.cancelled if key not in renewed] + news.cancelled_routes
         self.unavailable += news.unavailable
-        for added in news.extensions:
-            total = self.extensions.setdefault(added.route_id, RouteExtension(route_id=added.route_id))
-            total.minutes += added.minutes
-            total.energy_kwh += added.energy_kwh
+        self.extensions = extensions
 
     def applied_to(self, original: Depot) -> Depot:
         routes = {route.route_id: route for route in original.routes} | self.routes

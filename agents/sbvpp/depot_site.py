@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from fleetvpp.agents.minute_grid import MINUTE, next_whole_minute
-from fleetvpp.agents.planning.changes import Changes
+from fleetvpp.agents.planning.changes import Changes, summed
 from fleetvpp.agents.planning.encoding import TOP_UP_TIME
 from fleetvpp.agents.planning.planner import plan_jobs
 from fleetvpp.agents.planning.route_energy import predicted_kwh
@@ -42,6 +42,7 @@ from fleetvpp.protocol.messages.planning import (
     Charge,
     DepotChanges,
     DepotPlan,
+    RouteExtension,
     Trip,
     VehicleReport,
     VehicleReports,
@@ -63,6 +64,8 @@ class DepotSiteState(RoleState):
     tariff: list[TariffPeriod] = []
     guests: Guests = Guests()
     has_planned: bool = False
+    # By route: how much of its extensions has gone to parts of its relay that were on the road.
+    extended_parts: dict[str, RouteExtension] = {}
 
 
 class DepotSite(Role[DepotSiteState]):
@@ -109,16 +112,26 @@ class DepotSite(Role[DepotSiteState]):
         news = message.payload
         self.state.changes.take(news, self._original)
         for extension in news.extensions:
-            for trip in self.state.log.trips:
-                if trip.route_id == extension.route_id and trip.start <= self.now < trip.end:
-                    trip.end += extension.minutes * MINUTE
-                    trip.energy_kwh += extension.energy_kwh
+            self._extend_trip(extension)
         self.keep(
             "contingency",
             message.header.message_id,
             actual=news.model_dump(mode="json", exclude_defaults=True),
         )
         self._replan_soon()
+
+    def _extend_trip(self, extension: RouteExtension) -> None:
+        """A plan takes a begun trip as it is, so it is extended here, unless its van is back."""
+        state, origin, route_id = self.state, next_whole_minute(self.now), extension.route_id
+        begun = (trip for trip in state.log.trips if trip.route_id == route_id and trip.start <= origin)
+        if (trip := max(begun, key=lambda trip: trip.part, default=None)) is None:
+            return
+        report = state.log.returns.get(trip.vehicle_id)
+        if self.now < trip.end or report is None or report.time <= trip.start:
+            trip.end += extension.minutes * MINUTE
+            trip.energy_kwh += extension.energy_kwh
+            if trip.part < trip.parts:
+                state.extended_parts[route_id] = summed(state.extended_parts.get(route_id), extension)
 
     def _take_reports(self, message: Message[VehicleReports]) -> None:
         log, efficiency = self.state.log, self._depot.settings.charge_efficiency
@@ -139,6 +152,8 @@ class DepotSite(Role[DepotSiteState]):
                     {"battery_kwh": report.battery_kwh},
                 )
                 self._learn_from(report)
+                if report.event == "returned" and (trip := log.trip_of(report)):
+                    trip.end = min(trip.end, report.time)
 
     def _learn_from(self, report: VehicleReport) -> None:
         log, depot = self.state.log, self._depot
@@ -264,6 +279,7 @@ class DepotSite(Role[DepotSiteState]):
             opens=self._opens,
             situation=situation,
             changes=state.changes,
+            extended_parts=state.extended_parts,
             driven=set(state.log.driven),
             unserved=state.unserved,
             traffic_factors=by_zone,

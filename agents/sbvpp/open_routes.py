@@ -10,6 +10,7 @@ from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.agents.sbvpp.long_routes import WAITING, OutsideCharges, wants_stop
 from fleetvpp.protocol.depot import Route
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests
+from fleetvpp.protocol.messages.planning import RouteExtension
 from fleetvpp.protocol.quarters import HOUR
 
 HORIZONS_AHEAD = 1.5
@@ -21,6 +22,7 @@ class OpenRoutes:
     opens: datetime  # Routes from before then are none of the plant's business.
     situation: Situation
     changes: Changes
+    extended_parts: Mapping[str, RouteExtension]
     driven: set[str]  # The keys of all trips that have begun.
     unserved: Mapping[str, str]  # By the plan before.
     traffic_factors: Mapping[str, float]  # by zone
@@ -70,5 +72,14 @@ class OpenRoutes:
         last = max(begun, key=lambda trip: trip.part, default=None)
         if last is None or last.part == last.parts:
             return []
-        rest = in_parts(job_for(route, self.situation.depot, traffic_factor), last.parts)[last.part :]
+        job = job_for(route, self.situation.depot, traffic_factor, self._shared_extension(route.route_id))
+        rest = in_parts(job, last.parts)[last.part :]
         return [replace(part, earliest_start=max(part.earliest_start, last.end)) for part in rest]
+
+    def _shared_extension(self, route_id: str) -> RouteExtension | None:
+        """What all parts share, beside what one of them met on the road."""
+        whole, met = self.changes.extensions.get(route_id), self.extended_parts.get(route_id)
+        if not (whole and met):
+            return whole
+        rest = {"minutes": whole.minutes - met.minutes, "energy_kwh": whole.energy_kwh - met.energy_kwh}
+        return whole.model_copy(update=rest)

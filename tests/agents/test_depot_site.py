@@ -5,6 +5,7 @@ import pytest
 from depots import assert_feasible, closed, depot, limit, plug, random_depot, route, van
 from fleetvpp.agents.runtime.role import HandlingError
 from fleetvpp.agents.sbvpp.depot_site import DepotSite
+from fleetvpp.protocol.depot import Maintenance
 from fleetvpp.protocol.messages.charging_slots import (
     ChargingRequest,
     ChargingRequests,
@@ -207,3 +208,44 @@ def test_a_relay_that_has_begun_is_finished_in_order():
     late = [RouteExtension(route_id="long", minutes=480)]
     first, second = change(role, 7, settings={"several_vehicles_per_route": False}, extensions=late).trips
     assert (first.end, second.start, second.end) == (at(16), at(16), at(18))
+
+
+def test_a_relay_keeps_an_earlier_extension_after_its_first_part_has_left():
+    role, _ = started(depot([route("long", 6, 22, 240, 60)], several_vehicles_per_route=True))
+    change(role, 1, extensions=[RouteExtension(route_id="long", minutes=60, energy_kwh=10)])
+    trips = change(role, 7, extensions=[RouteExtension(route_id="long", minutes=30, energy_kwh=2)]).trips
+    assert [(trip.hours, trip.energy_kwh) for trip in trips] == [(3, 37), (2.5, 35)]
+
+
+@pytest.mark.parametrize("told_h", [6 - 1 / 120, 7, 7.25], ids=["as it leaves", "when due", "when overdue"])
+def test_a_late_return_counts_whenever_it_is_told(told_h):
+    role, _ = started(depot([route("a", 6, 7), route("b", 7.5, 12)], [van("v")]))
+    first, second = change(role, told_h, extensions=[RouteExtension(route_id="a", minutes=120)]).trips
+    assert first.end == second.start == at(9)
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["return first", "extension first"])
+def test_an_extension_holds_up_no_van_that_is_back(order):
+    role, _ = started(depot([route("a", 6, 7), route("b", 7.5, 12)], [van("v")]))
+    back = VehicleReport(vehicle_id="v", route_id="a", event="returned", time=at(7), battery_kwh=30)
+    mail = [
+        VehicleReports(reports=[back]),
+        DepotChanges(extensions=[RouteExtension(route_id="a", minutes=120)]),
+    ]
+    assert [trip.start for trip in plan_of(tell(role, at(7), "simulator", *mail[::order])).trips] == [at(7.5)]
+
+
+def test_extensions_that_could_not_be_stored_together_are_refused():
+    role, _ = started(depot(DAY))
+    days = [RouteExtension(route_id="r0", minutes=6000)]
+    change(role, 1, extensions=days)
+    with pytest.raises(HandlingError, match=r"extensions of 'r0' together: minutes: .* 10080"):
+        change(role, 2, extensions=days)
+    assert type(role.state).model_validate_json(role.state.model_dump_json()) == role.state
+
+
+def test_maintenance_that_is_over_keeps_no_van_from_a_long_route():
+    weekly = Maintenance(**dict(closed("large", 0, 2)), every_days=7)
+    vans, tables = [van("small"), van("large", 50, 50)], {"maintenance": [weekly]}
+    _, outgoing = started(depot([route("long", 6, 16, 240, 60)], vans, tables=tables, outside_charging=True))
+    assert [request.vehicle_id for request in asked(outgoing)] == ["large"]
