@@ -1,7 +1,8 @@
 """The EVPP: knows the plant's expected load, and shares restrictions out among the DVPPs' grid points."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ from fleetvpp.protocol.scenario import EVPP, OPERATORS, Scenario
 # Restrictions are shared out this far ahead, and again half-way there.
 HORIZON = 2 * DAY
 FORECAST_EVERY_QUARTERS = 4
+# A grid point that lacks this much more than it did is worth new shares.
 SHORT_KWH = 1.0
 # In a quarter-hour. New shares bring new plans and so new forecasts, and this ends the exchange.
 MOST_RESHARES = 3
@@ -48,6 +50,15 @@ class GridPoint(NamedTuple):
     dvpp: str
     capacity_kw: float
     priority: float
+
+
+class _Demand(NamedTuple):
+    """What is left of a block of load."""
+
+    point: int
+    deadline: datetime
+    energy_kwh: float
+    most_kwh: Floats  # by quarter-hour
 
 
 class EvppState(RoleState):
@@ -114,8 +125,12 @@ class Evpp(Role[EvppState]):
         self.note(LoadForecast(start=quarter_start(first), power_kw=power_kw))
         self.keep("load", "plant", {"peak_kw": max(power_kw), "energy_kwh": sum(power_kw) * QUARTER_H})
 
+    @property
+    def _quarters(self) -> range:
+        return quarters_touched(self.now, self.now + HORIZON)
+
     def _limit_kwh(self, limits: Iterable[PowerLimit]) -> Floats:
-        return limit_by_quarter(quarters_touched(self.now, self.now + HORIZON), np.inf, limits) * QUARTER_H
+        return limit_by_quarter(self._quarters, np.inf, limits) * QUARTER_H
 
     def _unmet_kwh(self, name: str) -> float:
         points = [point for point in self._points if point.name == name]
@@ -150,7 +165,7 @@ class Evpp(Role[EvppState]):
             )
 
     def _share_restrictions(self) -> dict[str, list[PowerLimit]]:
-        quarters = quarters_touched(self.now, self.now + HORIZON)
+        quarters = self._quarters
         limit_kwh = self._limit_kwh(self.state.restrictions.values())
         limits: dict[str, list[PowerLimit]] = {point.name: [] for point in self._points}
         restricted = np.flatnonzero(np.isfinite(limit_kwh)).tolist()
@@ -165,35 +180,36 @@ class Evpp(Role[EvppState]):
         _, granted_kwh = load_shedding.decode(problem, order)
         for step in restricted:
             start, end = quarter_start(quarters[step]), quarter_start(quarters[step] + 1)
-            for point, kwh in zip(
-                self._points, load_shedding.share_out(problem, granted_kwh, step), strict=True
-            ):
+            shares_kwh = load_shedding.share_out(problem, granted_kwh, step)
+            for point, kwh in zip(self._points, shares_kwh, strict=True):
+                # Rounded down to a watt, so that the shares stay under the restriction.
                 limit_kw = max(0, math.floor(kwh / QUARTER_H * 1000 + 1e-6)) / 1000
                 limits[point.name].append(PowerLimit(start=start, end=end, limit_kw=limit_kw))
         return limits
 
     def _shedding_problem(self, limit_kwh: Floats, points: list[GridPoint]) -> load_shedding.SheddingProblem:
         """Holds the blocks that a restriction touches, presorted by priority and then by deadline."""
-        first = quarter_of(self.now)
-        horizon_end = quarter_start(first + len(limit_kwh))
-        rows = []
-        for index, point in enumerate(points):
-            for block in self.state.forecasts.get(point.name, []):
-                most_kwh = np.zeros(len(limit_kwh))
-                start, end = max(block.start, quarter_start(first)), min(block.end, horizon_end)
-                if start < end:
-                    for quarter, kwh in energy_by_quarter(start, end, block.max_power_kw):
-                        most_kwh[quarter - first] = kwh
-                if np.isfinite(limit_kwh[most_kwh > 0]).any():
-                    # What should have been drawn before this quarter-hour is taken to have been.
-                    left_kwh = block.energy_kwh - block.max_power_kw * ((start - block.start) / HOUR)
-                    rows += [(-point.priority, block.end, index, left_kwh, most_kwh)] * (left_kwh > 0)
-        rows.sort(key=lambda row: row[:3])
+        demands = [d for d in self._demands(points) if np.isfinite(limit_kwh[d.most_kwh > 0]).any()]
+        demands.sort(key=lambda demand: (-points[demand.point].priority, demand.deadline, demand.point))
         return load_shedding.SheddingProblem(
-            grid_point=np.array([row[2] for row in rows], np.int64),
-            energy_kwh=np.array([row[3] for row in rows]),
-            most_kwh=np.array([row[4] for row in rows]),
+            grid_point=np.array([demand.point for demand in demands], np.int64),
+            energy_kwh=np.array([demand.energy_kwh for demand in demands]),
+            most_kwh=np.array([demand.most_kwh for demand in demands]),
             priority=np.array([point.priority for point in points]),
             capacity_kwh=np.array([point.capacity_kw * QUARTER_H for point in points]),
             limit_kwh=limit_kwh,
         )
+
+    def _demands(self, points: list[GridPoint]) -> Iterator[_Demand]:
+        quarters = self._quarters
+        since, until = quarter_start(quarters.start), quarter_start(quarters.stop)
+        for number, point in enumerate(points):
+            for block in self.state.forecasts.get(point.name, []):
+                start, end = max(block.start, since), min(block.end, until)
+                # What should have been drawn before this quarter-hour is taken to have been.
+                left_kwh = block.energy_kwh - block.max_power_kw * ((start - block.start) / HOUR)
+                if start < end and left_kwh > 0:
+                    most_kwh = np.zeros(len(quarters))
+                    for quarter, kwh in energy_by_quarter(start, end, block.max_power_kw):
+                        most_kwh[quarter - quarters.start] = kwh
+                    yield _Demand(number, block.end, left_kwh, most_kwh)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fleetvpp.agents.dvpp.bookings import TOO_FAR_AHEAD
 from fleetvpp.agents.minute_grid import BOOKING_HORIZON, MinuteGrid, next_whole_minute
 from fleetvpp.agents.prioritising import Prioritiser
 from fleetvpp.agents.runtime.role import Role, RoleState
@@ -39,6 +40,17 @@ class Claim(NamedTuple):
     end: datetime
     minutes: int
     power_kw: float
+
+    @classmethod
+    def of(cls, request: ChargingRequest) -> "Claim":
+        # The division's rounding must not add a minute, which a window that just fits does not have.
+        minutes = max(1, math.ceil(60 * request.energy_kwh / request.max_power_kw - 1e-9))
+        return cls(request.customer, request.start, request.end, minutes, request.max_power_kw)
+
+
+def _dearer_each_minute(grid: MinuteGrid) -> Floats:
+    """Prices under which the cheapest start is the earliest."""
+    return np.arange(float(grid.minutes))
 
 
 class RvppState(RoleState):
@@ -77,27 +89,25 @@ class Rvpp(Role[RvppState]):
         self.send(self._drivers, message.payload, reply=message.reply)
 
     def wake(self) -> None:
-        """Gives each private request its cheapest start, as a preference that the DVPP may fall back from."""
         if not self.state.has_sent_tariffs:
             self.state.has_sent_tariffs = True
             for customer, contract in self._config.contracts.items():
                 self.keep("contract", customer, contract.model_dump())
             for company in self._depots:
                 self.send(company, Tariffs(periods=self._config.tariff))
+        self._time_private_requests()
+
+    def _time_private_requests(self) -> None:
+        """Gives each its cheapest start, as a preference that the DVPP may fall back from."""
         requests = [
             request.model_copy(update={"max_power_kw": min(request.max_power_kw, self._config.contracted_kw)})
             for request in self.state.private_requests
         ]
         self.state.private_requests = []
-        claims = [
-            Claim(r.customer, r.start, r.end, math.ceil(60 * r.energy_kwh / r.max_power_kw), r.max_power_kw)
-            for r in requests
-        ]
         prices = partial(prices_by_minute, self._config.tariff, self._zone)
+        outcomes = self._place(list(map(Claim.of, requests)), prices, "private requests over tariffs")
         timed, refusals = [], []
-        for request, outcome in zip(
-            requests, self._place(claims, prices, "private requests over tariffs"), strict=True
-        ):
+        for request, outcome in zip(requests, outcomes, strict=True):
             if isinstance(outcome, datetime):
                 timed.append(request.model_copy(update={"preferred_start": outcome}))
             elif outcome == OVER_CONTRACT:
@@ -119,9 +129,7 @@ class Rvpp(Role[RvppState]):
             left = MinuteGrid(max(self.now, slot.start), slot.end)
             peak_kw = max(stretch.power_kw for stretch in slot.profile)
             claims.append(Claim(slot.request.customer, slot.start, slot.request.end, left.minutes, peak_kw))
-        outcomes = self._place(
-            claims, lambda grid: np.arange(float(grid.minutes)), "slots under the contracts"
-        )
+        outcomes = self._place(claims, _dearer_each_minute, "slots under the contracts")
         decisions = ContractDecisions()
         for (ticket, slot), outcome in zip(proposed.items(), outcomes, strict=True):
             if isinstance(outcome, str):
@@ -162,9 +170,11 @@ class Rvpp(Role[RvppState]):
         contract = self._config.contracts.get(claim.customer)
         if contract is None or not contract.active:
             return f"{claim.customer} has no active contract with {self.name}"
-        if grid.floor(claim.end) - grid.ceil(claim.start) < claim.minutes:
-            return "the vehicle cannot take that much energy in the time left"
-        return None
+        if grid.floor(claim.end) - grid.ceil(claim.start) >= claim.minutes:
+            return None
+        if claim.end > self.now + BOOKING_HORIZON:
+            return TOO_FAR_AHEAD
+        return "the vehicle cannot take that much energy in the time left"
 
     def _contract_problem(
         self, claims: Sequence[Claim], grid: MinuteGrid, prices: Floats

@@ -8,24 +8,31 @@ deadline and every step is taken a bounded number of times, so the exchange alwa
 from datetime import datetime
 from typing import Literal
 
+from fleetvpp.agents.minute_grid import BOOKING_HORIZON
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.charging_slots import ChargingRequest, Slot
 from fleetvpp.protocol.messages.devices import Stretch
 from fleetvpp.protocol.messages.grid import LoadBlock
 from fleetvpp.protocol.quarters import QUARTER_H, quarter_start, quarters_touched
 
+Stage = Literal["queued", "appealing", "at_host", "at_retailer", "granted"]
+TOO_FAR_AHEAD = f"plugs can be booked at most {BOOKING_HORIZON.days} days ahead"
+
 
 class Booking(Model):
     requester: str
     message_id: str
     request: ChargingRequest
-    stage: Literal["queued", "appealing", "at_host", "at_retailer", "granted"] = "queued"
+    stage: Stage = "queued"
     answer_due: datetime | None = None
     slot: Slot | None = None
     has_appealed: bool = False
     hosts_asked: list[str] = []
     postponements: int = 0
     metered_kwh: float = 0.0
+
+    def enter(self, stage: Stage, answer_due: datetime | None = None) -> None:
+        self.stage, self.answer_due = stage, answer_due
 
 
 def firm_block(profile: list[Stretch]) -> LoadBlock:

@@ -1,9 +1,10 @@
 """Passes limits down and forecasts up, and takes each outside request to a slot or a reasoned refusal."""
 
 from collections import defaultdict
-from datetime import timedelta
+from collections.abc import Iterator
+from datetime import datetime, timedelta
 
-from fleetvpp.agents.dvpp.bookings import Booking, firm_block, wanted_block
+from fleetvpp.agents.dvpp.bookings import TOO_FAR_AHEAD, Booking, firm_block, wanted_block
 from fleetvpp.agents.minute_grid import BOOKING_HORIZON
 from fleetvpp.agents.plug_pool import PlugGroup, PlugPool, Use
 from fleetvpp.agents.prioritising import Prioritiser
@@ -27,7 +28,9 @@ from fleetvpp.protocol.messages.devices import (
     EndDeviceControls,
     EndDeviceEvents,
     MeterReadings,
+    Stretch,
     clip,
+    energy_of,
 )
 from fleetvpp.protocol.messages.grid import DERGroupForecasts, GridLimits, LoadBlock
 from fleetvpp.protocol.quarters import DAY
@@ -93,15 +96,16 @@ class Dvpp(Role[DvppState]):
         state.commanded_plugs = [plug_id for plug_id in state.commanded_plugs if plug_id in self._feeder_of]
         for ticket, booking in list(state.bookings.items()):
             slot = booking.slot
-            if not slot or (
-                slot.plug_id in self._feeder_of if slot.owner == self.name else slot.owner in self._depots
-            ):
+            if not slot or self._still_exists(slot):
                 continue
             if slot.end <= self.now:
                 del state.bookings[ticket]
             else:
                 booking.slot, booking.hosts_asked = None, []
                 self._requeue(booking)
+
+    def _still_exists(self, slot: Slot) -> bool:
+        return slot.plug_id in self._feeder_of if slot.owner == self.name else slot.owner in self._depots
 
     def _pass_forecast_up(self, message: Message[DERGroupForecasts]) -> None:
         company = message.header.source
@@ -141,8 +145,10 @@ class Dvpp(Role[DvppState]):
             booking, slot = self.state.bookings.get(ticket), offers.slots.get(ticket)
             if booking is None or booking.hosts_asked[-1:] != [host]:
                 continue
-            if booking.stage == "at_host":
-                self._propose(ticket, slot) if slot else self._ask_next_host(ticket)
+            if booking.stage == "at_host" and slot:
+                self._propose(ticket, slot)
+            elif booking.stage == "at_host":
+                self._ask_next_host(ticket)
             elif slot and booking.slot and booking.slot.owner == host:
                 self._change_slot(ticket, slot)
 
@@ -150,26 +156,27 @@ class Dvpp(Role[DvppState]):
         retailer, decisions = message.header.source, message.payload
         for ticket in (*decisions.consented, *decisions.vetoed, *decisions.postponed):
             booking = self.state.bookings.get(ticket)
-            if (
-                not (booking and booking.slot and booking.stage == "at_retailer")
-                or self._retailer(booking) != retailer
-            ):
+            if not (booking and booking.slot and booking.stage == "at_retailer"):
+                continue
+            if self._retailer(booking) != retailer:
                 continue
             if ticket in decisions.consented:
-                booking.stage, booking.answer_due = "granted", None
+                booking.enter("granted")
                 self._change_slot(ticket, booking.slot)
             elif ticket in decisions.vetoed:
                 self._refuse(ticket, f"{retailer} vetoed it: {decisions.vetoed[ticket]}")
-            elif (
-                booking.postponements < MOST_POSTPONEMENTS
-                and decisions.postponed[ticket] < booking.request.end
-            ):
-                self._release(ticket)
-                booking.request = booking.request.model_copy(update={"start": decisions.postponed[ticket]})
-                booking.postponements, booking.hosts_asked = booking.postponements + 1, []
-                self._requeue(booking)
             else:
-                self._refuse(ticket, f"no plug is free while {retailer} has contracted power to spare")
+                self._postpone(ticket, decisions.postponed[ticket], retailer)
+
+    def _postpone(self, ticket: str, start: datetime, retailer: str) -> None:
+        booking = self.state.bookings[ticket]
+        if booking.postponements >= MOST_POSTPONEMENTS or start >= booking.request.end:
+            self._refuse(ticket, f"no plug is free while {retailer} has contracted power to spare")
+            return
+        self._release(ticket)
+        booking.request = booking.request.model_copy(update={"start": start})
+        booking.postponements, booking.hosts_asked = booking.postponements + 1, []
+        self._requeue(booking)
 
     def _take_readings(self, message: Message[MeterReadings]) -> None:
         for ticket, slot in self._public_slots().items():
@@ -180,19 +187,25 @@ class Dvpp(Role[DvppState]):
             ]
             if readings:
                 booking = self.state.bookings[ticket]
-                booking.metered_kwh += sum(reading.power_kw * reading.hours for reading in readings)
+                booking.metered_kwh += energy_of(readings)
                 self.keep(
                     "slot", ticket, {"energy_kwh": slot.energy_kwh}, {"energy_kwh": booking.metered_kwh}
                 )
 
     def wake(self) -> None:
+        self._review_bookings()
+        self._place_queued()
+        self.after_mail()
+
+    def _review_bookings(self) -> None:
+        """Refuses what can never be booked, ends the waits that are overdue, and forgets old slots."""
         bookings = self.state.bookings
         for ticket, booking in list(bookings.items()):
             is_overdue = booking.answer_due is not None and booking.answer_due <= self.now
             if booking.stage == "queued" and (objection := self._objection(booking)):
                 self._refuse(ticket, objection)
             elif booking.stage == "appealing" and is_overdue:
-                booking.stage = "queued"
+                booking.enter("queued")
             elif booking.stage == "at_host" and is_overdue:
                 self._release(ticket)
                 self._ask_next_host(ticket)
@@ -200,24 +213,20 @@ class Dvpp(Role[DvppState]):
                 self._refuse(ticket, f"{self._retailer(booking)} did not answer")
             elif booking.slot and booking.slot.end < self.now - DAY:
                 del bookings[ticket]
-        queued = {
-            ticket: booking.request for ticket, booking in bookings.items() if booking.stage == "queued"
-        }
+
+    def _place_queued(self) -> None:
+        bookings = self.state.bookings
+        queued = {ticket: b.request for ticket, b in bookings.items() if b.stage == "queued"}
         search = self._prioritiser.search("outside requests over public plugs")
         slots = self._pool.place(self.now, queued, map(Use.of, self._public_slots().values()), search)
         for ticket, request in queued.items():
             if ticket in slots:
                 self._propose(ticket, slots[ticket])
             elif not bookings[ticket].has_appealed and self._restricted_feeder(request):
-                booking, self._load_changed = bookings[ticket], True
-                booking.stage, booking.answer_due, booking.has_appealed = (
-                    "appealing",
-                    self.now + APPEAL_WAIT,
-                    True,
-                )
+                bookings[ticket].enter("appealing", self.now + APPEAL_WAIT)
+                bookings[ticket].has_appealed = self._load_changed = True
             else:
                 self._ask_next_host(ticket)
-        self.after_mail()
 
     def _retailer(self, booking: Booking) -> str | None:
         return self._scenario.rvpp_of(booking.request.customer)
@@ -226,7 +235,7 @@ class Dvpp(Role[DvppState]):
         if self._retailer(booking) is None:
             return f"no retailer has a contract with {booking.request.customer}"
         if booking.request.start > self.now + BOOKING_HORIZON:
-            return f"plugs can be booked at most {BOOKING_HORIZON.days} days ahead"
+            return TOO_FAR_AHEAD
         return None
 
     def _restricted_feeder(self, request: ChargingRequest) -> str | None:
@@ -239,16 +248,15 @@ class Dvpp(Role[DvppState]):
         return None
 
     def _requeue(self, booking: Booking) -> None:
-        booking.stage, booking.answer_due = "queued", None
+        booking.enter("queued")
         self.wake_by(self.now)
 
     def _ask_next_host(self, ticket: str) -> None:
         booking = self.state.bookings[ticket]
         request = booking.request
-        if host := next(
-            (d for d in self._depots if d != request.customer and d not in booking.hosts_asked), None
-        ):
-            booking.stage, booking.answer_due = "at_host", self.now + ANSWER_WAIT
+        hosts = (depot for depot in self._depots if depot not in (request.customer, *booking.hosts_asked))
+        if host := next(hosts, None):
+            booking.enter("at_host", self.now + ANSWER_WAIT)
             booking.hosts_asked.append(host)
             self._to_hosts[host].requests[ticket] = request
         elif self._pool.fits(request):
@@ -261,7 +269,8 @@ class Dvpp(Role[DvppState]):
 
     def _propose(self, ticket: str, slot: Slot) -> None:
         booking = self.state.bookings[ticket]
-        booking.stage, booking.answer_due, booking.slot = "at_retailer", self.now + ANSWER_WAIT, slot
+        booking.enter("at_retailer", self.now + ANSWER_WAIT)
+        booking.slot = slot
         self._proposed.append(ticket)
 
     def _change_slot(self, ticket: str, slot: Slot) -> None:
@@ -269,7 +278,7 @@ class Dvpp(Role[DvppState]):
         booking.slot = slot
         if booking.stage == "granted":
             self._answers.append((booking, slot))
-            self._load_changed |= slot.owner == self.name
+            self._load_changed |= slot.owner == self.name or booking.has_appealed
             self.keep("slot", ticket, slot.model_dump(mode="json", exclude={"profile"}))
 
     def _release(self, ticket: str) -> None:
@@ -289,15 +298,10 @@ class Dvpp(Role[DvppState]):
         for host, requests in self._to_hosts.items():
             self.send(host, requests)
         self._ask_retailers()
-        by_request: dict[tuple[str, str], ChargingSlots] = defaultdict(ChargingSlots)
-        for booking, outcome in self._answers:
-            answer = by_request[booking.requester, booking.message_id]
-            answer.slots.append(outcome) if isinstance(outcome, Slot) else answer.refusals.append(outcome)
-        for (requester, message_id), answer in by_request.items():
-            reply = Reply.of(len(answer.slots), len(answer.refusals))
-            self.send(requester, answer, correlation_id=message_id, reply=reply)
+        self._answer_requesters()
         if self._load_changed:
             self._command_plugs()
+            self._send_forecast()
         for booking in self.state.bookings.values():
             if booking.answer_due:
                 self.wake_by(booking.answer_due)
@@ -305,8 +309,10 @@ class Dvpp(Role[DvppState]):
         self._to_hosts.clear()
 
     def _ask_retailers(self) -> None:
+        if not self._proposed:
+            return
         queues: dict[str | None, ChargingQueue] = defaultdict(lambda: ChargingQueue(proposed={}))
-        for ticket, booking in self.state.bookings.items() if self._proposed else ():
+        for ticket, booking in self.state.bookings.items():
             if booking.slot:
                 queue = queues[self._retailer(booking)]
                 (queue.proposed if ticket in self._proposed else queue.held)[ticket] = booking.slot
@@ -314,25 +320,43 @@ class Dvpp(Role[DvppState]):
             if retailer and queue.proposed:
                 self.send(retailer, queue, expires=self.now + ANSWER_WAIT)
 
-    def _command_plugs(self) -> None:
-        controls = {p: EndDeviceControl(charger_id=p, profile=[]) for p in self.state.commanded_plugs}
-        blocks: dict[str, list[LoadBlock]] = {feeder: [] for feeder in self._config.feeders}
+    def _answer_requesters(self) -> None:
+        by_request: dict[tuple[str, str], ChargingSlots] = defaultdict(ChargingSlots)
+        for booking, outcome in self._answers:
+            answer = by_request[booking.requester, booking.message_id]
+            if isinstance(outcome, Slot):
+                answer.slots.append(outcome)
+            else:
+                answer.refusals.append(outcome)
+        for (requester, message_id), answer in by_request.items():
+            reply = Reply.of(len(answer.slots), len(answer.refusals))
+            self.send(requester, answer, correlation_id=message_id, reply=reply)
+
+    def _coming_charges(self) -> Iterator[tuple[str, list[Stretch]]]:
+        """The plug and the rest of the profile of each granted public slot, in order of time."""
         for ticket, slot in sorted(self._public_slots().items(), key=lambda item: item[1].start):
             profile = clip(slot.profile, since=self.now)
-            if self.state.bookings[ticket].stage == "granted" and any(
-                stretch.power_kw for stretch in profile
-            ):
-                controls.setdefault(
-                    slot.plug_id, EndDeviceControl(charger_id=slot.plug_id, profile=[])
-                ).profile += profile
-                blocks[self._feeder_of[slot.plug_id]].append(firm_block(profile))
+            if self.state.bookings[ticket].stage == "granted" and any(s.power_kw for s in profile):
+                yield slot.plug_id, profile
+
+    def _command_plugs(self) -> None:
+        # A plug that has lost its last slot is told so with an empty profile.
+        profiles: dict[str, list[Stretch]] = {plug_id: [] for plug_id in self.state.commanded_plugs}
+        for plug_id, profile in self._coming_charges():
+            profiles.setdefault(plug_id, []).extend(profile)
+        self.state.commanded_plugs = [plug_id for plug_id, profile in profiles.items() if profile]
+        by_gateway: dict[str, list[EndDeviceControl]] = defaultdict(list)
+        for plug_id, profile in profiles.items():
+            gateway = self._scenario.gateway_of(self._feeder_of[plug_id])
+            by_gateway[gateway].append(EndDeviceControl(charger_id=plug_id, profile=profile))
+        for gateway, controls in by_gateway.items():
+            self.send(gateway, EndDeviceControls(controls=controls))
+
+    def _send_forecast(self) -> None:
+        blocks: dict[str, list[LoadBlock]] = {feeder: [] for feeder in self._config.feeders}
+        for plug_id, profile in self._coming_charges():
+            blocks[self._feeder_of[plug_id]].append(firm_block(profile))
         for booking in self.state.bookings.values():
             if booking.stage == "appealing" and (feeder := self._restricted_feeder(booking.request)):
                 blocks[feeder].append(wanted_block(booking.request))
-        self.state.commanded_plugs = [plug_id for plug_id, control in controls.items() if control.profile]
-        by_gateway: dict[str, list[EndDeviceControl]] = defaultdict(list)
-        for plug_id, control in controls.items():
-            by_gateway[self._scenario.gateway_of(self._feeder_of[plug_id])].append(control)
-        for gateway, batch in by_gateway.items():
-            self.send(gateway, EndDeviceControls(controls=batch))
         self.send(EVPP, DERGroupForecasts(blocks=blocks))

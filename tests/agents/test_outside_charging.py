@@ -9,10 +9,12 @@ from fleetvpp.protocol.messages.charging_slots import (
     ChargingRequests,
     ChargingSlots,
     ContractDecisions,
+    GuestOffers,
     GuestRequests,
+    Slot,
 )
 from fleetvpp.protocol.messages.devices import EndDeviceControls
-from fleetvpp.protocol.messages.grid import GridLimits
+from fleetvpp.protocol.messages.grid import DERGroupForecasts, GridLimits
 from support import at, small_scenario, tell, written
 
 
@@ -32,6 +34,10 @@ def book(requests, *changes):
         answers = tell(dvpp, at(6), "retail", *written(tell(rvpp, at(6), "grid", *queues), ContractDecisions))
         outgoing = outgoing + answers
     return dvpp, outgoing
+
+
+def private(asked):
+    return tell(Rvpp("retail", small_scenario()), at(6), "simulator", ChargingRequests(requests=[asked]))
 
 
 def slots(outgoing):
@@ -104,8 +110,7 @@ def test_a_retailer_puts_the_lower_priority_behind_the_higher():
 
 
 def test_a_retailer_prefers_cheap_hours_within_its_contracted_power():
-    rvpp, asked = Rvpp("retail", small_scenario()), request("a", 19, 24, customer="car", max_power_kw=150)
-    (passed,) = written(tell(rvpp, at(18), "simulator", ChargingRequests(requests=[asked])), ChargingRequests)
+    (passed,) = written(private(request("a", 19, 24, customer="car", max_power_kw=150)), ChargingRequests)
     assert (passed.requests[0].preferred_start, passed.requests[0].max_power_kw) == (at(22), 60)
 
 
@@ -120,3 +125,30 @@ def test_a_silent_host_ends_in_a_refusal():
     assert written(outgoing, GuestRequests, to="vans")
     (answer,) = written(dvpp.turn(dvpp.state.wake_at, may_wake=True), ChargingSlots)
     assert "before its deadline" in answer.refusals[0].reason
+
+
+def test_a_private_request_that_just_fits_its_window_is_passed_on():
+    (passed,) = written(private(request("a", 8, 9, 4.6, customer="car", max_power_kw=4.6)), ChargingRequests)
+    assert passed.requests[0].preferred_start == at(8)
+
+
+@pytest.mark.parametrize(
+    ("start_h", "kwh", "reason"), [(8, 51, "in the time left"), (200, 5, "7 days ahead")]
+)
+def test_a_retailer_says_why_a_private_request_has_no_time(start_h, kwh, reason):
+    (answer,) = written(private(request("a", start_h, start_h + 1, kwh, customer="car")), ChargingSlots)
+    assert reason in answer.refusals[0].reason
+
+
+def test_an_appeal_is_taken_back_from_the_evpp_once_a_host_has_the_car():
+    dvpp, asked = Dvpp("grid", small_scenario()), request("a", 9, 11, 10, customer="car")
+    restrict(dvpp, 9, 11, 0)
+    (appeal,) = written(tell(dvpp, at(8.5), "retail", ChargingRequests(requests=[asked])), DERGroupForecasts)
+    assert appeal.blocks["town"]
+    assert written(dvpp.turn(dvpp.state.wake_at, may_wake=True), GuestRequests)
+    stay = {"start": at(9), "end": at(10)}
+    slot = Slot(**stay, request=asked, owner="vans", plug_id="yard", profile=[stay | {"power_kw": 10}])
+    tell(dvpp, at(8.55), "vans", GuestOffers(slots={"retail/a": slot}))
+    outgoing = tell(dvpp, at(8.55), "retail", ContractDecisions(consented=["retail/a"]))
+    assert slots(outgoing) == {"a": slot}
+    assert written(outgoing, DERGroupForecasts) == [DERGroupForecasts(blocks={"town": []})]
