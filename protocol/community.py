@@ -5,13 +5,14 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import date, datetime, time, timedelta
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from fleetvpp.protocol.base import Identifier, Model
-from fleetvpp.protocol.quarters import DAY, local_time
+from fleetvpp.protocol.quarters import DAY, HOUR, local_time
 
 DAY_MINUTES = 1440
 PROFILE_KEYS = (
@@ -169,12 +170,17 @@ class DaySteps:
         self.count = math.ceil((self.end - self.start) / self._step)
         self.ordinary_count = math.ceil(DAY / self._step)
         self.edges = [*(self.start + step * self._step for step in range(self.count)), self.end]
-        self.hours = [
-            (b - a).total_seconds() / 3600 for a, b in zip(self.edges, self.edges[1:], strict=False)
-        ]
+        self.hours = [(end - start) / HOUR for start, end in pairwise(self.edges)]
 
     def moment(self, clock: str) -> datetime:
         return self.end if clock == "24:00" else local_time(self._day, self._zone, time.fromisoformat(clock))
+
+    def span(self, request: RentalRequest) -> tuple[datetime, datetime]:
+        """When its vehicle is away: some time inside the day, even if the clocks skip the times given."""
+        start, end = self.moment(request.leaves), min(self.moment(request.returns), self.end)
+        if start >= self.end:
+            start = self.edges[-2]
+        return start, end if end > start else self.edges[self.touched(start, end).stop]
 
     def touched(self, start: datetime, end: datetime) -> range:
         """At least one step, even for a span that a change of the clocks swallows."""

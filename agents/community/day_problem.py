@@ -1,11 +1,20 @@
 """Turns a community's prices and members into the optimiser's numbers."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.community.assignment import SLACK_KWH, fits_limit
 from fleetvpp.optimizers.community.problem import Battery, Fleet, Participant, Request, Store, Tariff, Unit
-from fleetvpp.protocol.community import CommunityPrices, DaySteps, Member, MemberStorage, RentalVehicle
+from fleetvpp.protocol.community import (
+    CommunityPrices,
+    DaySteps,
+    Member,
+    MemberStorage,
+    RentalRequest,
+    RentalVehicle,
+)
 
 
 def _array(profile: list[float] | None, steps: DaySteps) -> Floats:
@@ -27,33 +36,35 @@ def tariff_of(prices: CommunityPrices, steps: DaySteps) -> Tariff:
 def participant_of(member: Member, steps: DaySteps) -> Participant:
     """Its units are the loads, then the generators. A `ValueError` names the key that no plan could meet."""
     steps.check(member)
-    hours, units = np.array(steps.hours), []
-    for load in member.loads:
-        kw = _array(load.kw, steps)
-        units.append(Unit(kw, kw * load.sheddable_share, _array(load.shed_cost_per_kwh, steps)))
-    for generator in member.generators:
-        kw, cost_per_kwh = _array(generator.kw, steps), _array(generator.cost_per_kwh, steps)
-        units.append(
-            Unit(-kw, _array(generator.max_kw, steps), cost_per_kwh, float(kw @ (cost_per_kwh * hours)))
-        )
-    requests = []
-    for request in member.requests:
-        away = steps.touched(steps.moment(request.leaves), steps.moment(request.returns))
-        requests.append(Request(away.start, away.stop, request.energy_kwh))
     stores = tuple(_store(storage) for storage in member.storage)
-    vehicles = tuple(_battery(vehicle) for vehicle in member.vehicles)
-    for key, batteries in (("storage", stores), ("vehicles", vehicles)):
+    fleet = Fleet(
+        vehicles=tuple(_battery(vehicle) for vehicle in member.vehicles),
+        requests=tuple(_request(request, steps) for request in member.requests),
+        limit_kw=_array(member.charging_limit_kw, steps) if member.charging_limit_kw else None,
+    )
+    hours = np.array(steps.hours)
+    for key, batteries in (("storage", stores), ("vehicles", fleet.vehicles)):
         for number, b in enumerate(batteries, 1):
             if b.final_kwh > b.initial_kwh + b.charge_kw * b.efficiency * hours.sum() + SLACK_KWH:
                 raise ValueError(f"{key}[{number}].final_kwh: a whole day of charging does not reach it")
-    fleet = Fleet(
-        vehicles,
-        tuple(requests),
-        _array(member.charging_limit_kw, steps) if member.charging_limit_kw else None,
-    )
     if not fits_limit(fleet, {}, hours):
         raise ValueError("charging_limit_kw: the vehicles cannot reach their final_kwh under it")
-    return Participant(tuple(units), stores, fleet)
+    return Participant(tuple(_units(member, steps)), stores, fleet)
+
+
+def _units(member: Member, steps: DaySteps) -> Iterator[Unit]:
+    for load in member.loads:
+        kw = _array(load.kw, steps)
+        yield Unit(kw, kw * load.sheddable_share, _array(load.shed_cost_per_kwh, steps))
+    for generator in member.generators:
+        fixed_kw, cost_per_kwh = _array(generator.kw, steps), _array(generator.cost_per_kwh, steps)
+        fixed_cost = float(fixed_kw @ (cost_per_kwh * steps.hours))
+        yield Unit(-fixed_kw, _array(generator.max_kw, steps), cost_per_kwh, fixed_cost)
+
+
+def _request(given: RentalRequest, steps: DaySteps) -> Request:
+    away = steps.touched(*steps.span(given))
+    return Request(away.start, away.stop, given.energy_kwh)
 
 
 def _battery(given: RentalVehicle | MemberStorage) -> Battery:

@@ -115,6 +115,9 @@ class CommunityOperator(Role[OperatorState]):
         return None
 
     def _take_readings(self, message: Message[MemberReadings]) -> None:
+        # After an outage mail comes before the timer, and its readings must find their day open.
+        while self._days.includes(day := self._next_day()) and self._days.steps(day).start <= self.now:
+            self._clear(day)
         name, unused = message.header.source, bool(message.payload.readings)
         for day, opened in self.state.days.items():
             steps = self._steps(day)
@@ -141,7 +144,6 @@ class CommunityOperator(Role[OperatorState]):
                 self.wake_by(closes_at)
                 break
             self._clear(day)
-            state.next_day = day + DAY
         for day, opened in list(state.days.items()):
             if self._settles_at(day) > self.now:
                 self.wake_by(self._settles_at(day))
@@ -152,6 +154,26 @@ class CommunityOperator(Role[OperatorState]):
 
     def _clear(self, day: date) -> None:
         given, steps = self._days.given(day), self._days.steps(day)
+        self.state.next_day = day + DAY
+        members, left_out = self._admit(day, steps)
+        cleared = self._cleared(given.prices, members, steps)
+        planned = {own.name for own in cleared.schedules}
+        left_out |= {m.name: "the solver failed on its day" for m in members if m.name not in planned}
+        opened = self.state.days[day] = OpenDay(
+            step_minutes=given.step_minutes,
+            prices=given.prices,
+            planned=cleared.statements,
+            left_out=left_out,
+        )
+        common = {"day": day, "start": steps.start, "step_minutes": given.step_minutes}
+        self.note(CommunityClearing.model_validate(common | vars(cleared) | {"left_out": dict(left_out)}))
+        common["prices_per_kwh"] = cleared.prices_per_kwh
+        for own in cleared.schedules:
+            plan = opened.plans[own.name] = MemberPlan.model_validate(common | {"schedule": own})
+            self.send(own.name, plan, expires=steps.end)
+
+    def _admit(self, day: date, steps: DaySteps) -> tuple[list[Member], dict[str, str]]:
+        """The members that take part, and why each of the others does not."""
         submitted, refused = self.state.submitted.pop(day, {}), self.state.refused.pop(day, {})
         left_out = {}
         for name in self._config.members:
@@ -161,26 +183,9 @@ class CommunityOperator(Role[OperatorState]):
                 left_out[name] = f"its day was refused: {refused[name]}" if name in refused else SILENT
             elif fault := self._content_fault(submitted[name], day):  # The scenario has changed since.
                 left_out[name] = f"its day was refused: {fault}"
-        members = [submitted[name] for name in self._config.members if name not in left_out]
-        cleared = self._cleared(given.prices, members, steps, left_out)
-        opened = self.state.days[day] = OpenDay(
-            step_minutes=given.step_minutes,
-            prices=given.prices,
-            planned=cleared.statements,
-            left_out=left_out,
-        )
-        common = {"day": day, "start": steps.start, "step_minutes": given.step_minutes}
-        self.note(CommunityClearing.model_validate(common | vars(cleared) | {"left_out": dict(left_out)}))
-        for own in cleared.schedules:
-            plan = MemberPlan.model_validate(
-                common | {"prices_per_kwh": cleared.prices_per_kwh, "schedule": own}
-            )
-            opened.plans[own.name] = plan
-            self.send(own.name, plan, expires=steps.end)
+        return [submitted[name] for name in self._config.members if name not in left_out], left_out
 
-    def _cleared(
-        self, prices: CommunityPrices, members: list[Member], steps: DaySteps, left_out: dict[str, str]
-    ) -> ClearedDay:
+    def _cleared(self, prices: CommunityPrices, members: list[Member], steps: DaySteps) -> ClearedDay:
         """Numbers that defeat the solver cost their own member the day, and no other."""
 
         def attempt(some: list[Member]) -> ClearedDay | None:
@@ -190,47 +195,50 @@ class CommunityOperator(Role[OperatorState]):
             except ArithmeticError:
                 return None
 
-        cleared = (
-            attempt(members) or attempt([m for m in members if attempt([m])]) or clear_day(prices, [], steps)
-        )
-        planned = {own.name for own in cleared.schedules}
-        left_out |= {m.name: "the solver failed on its day" for m in members if m.name not in planned}
-        return cleared
+        cleared = attempt(members) or attempt([member for member in members if attempt([member])])
+        return cleared or clear_day(prices, [], steps)
 
     def _settle(self, day: date, opened: OpenDay) -> None:
-        steps = self._steps(day)
-        tariff, remarks = tariff_of(opened.prices, steps), {}
-        metered_kw, plans_kw = {}, {name: plan.schedule.net_kw for name, plan in opened.plans.items()}
-        for name in (*plans_kw, *opened.left_out):
-            expected_kw = plans_kw.get(name, [0.0] * steps.count)
-            metered_kw[name], missing_h = mean_kw(opened.readings.get(name, []), steps, expected_kw)
-            said = [f"billed alone, as {opened.left_out[name]}"] if name in opened.left_out else []
-            if missing_h:
-                said.append(f"{missing_h:g} h without readings are taken as {'zero' if said else 'planned'}")
-            remarks[name] = "; ".join(said)
-        shape = len(opened.planned), steps.count
-        planned_kw = np.reshape(list(plans_kw.values()), shape)
-        pooled_kw = np.reshape([metered_kw[name] for name in plans_kw], shape)
-        statements = metered_statements(opened.planned, tariff, planned_kw, pooled_kw)
-        statements += [outsider_statement(name, tariff, metered_kw[name]) for name in opened.left_out]
-        for statement in statements:
-            statement.remark = remarks[statement.name]
         opened.has_news = False
+        statements, metered_peak_kw = _statements(opened, self._steps(day))
         if statements == opened.settled:
             return
-        opened.revision += 1
-        for statement in statements:
-            if statement not in opened.settled and statement.name in self._config.members:
-                self.send(
-                    statement.name, MemberStatement(day=day, revision=opened.revision, statement=statement)
-                )
-        opened.settled = statements
+        revised = [s for s in statements if s not in opened.settled and s.name in self._config.members]
+        opened.settled, opened.revision = statements, opened.revision + 1
+        for statement in revised:
+            self.send(statement.name, MemberStatement(day=day, revision=opened.revision, statement=statement))
         self.note(
             CommunitySettlement(
                 day=day,
                 revision=opened.revision,
                 total_cents=sum(statement.cost_cents for statement in statements),
-                peak_kw=round(peak_kw(pooled_kw), 6),
+                peak_kw=round(metered_peak_kw, 6),
                 statements=statements,
             )
         )
+
+
+def _statements(opened: OpenDay, steps: DaySteps) -> tuple[list[Statement], float]:
+    """From the readings so far, with the metered peak of those who took part."""
+    plans_kw = {name: plan.schedule.net_kw for name, plan in opened.plans.items()}
+    metered_kw, missing_h = {}, {}
+    for name in (*plans_kw, *opened.left_out):
+        expected_kw = plans_kw.get(name, [0.0] * steps.count)
+        metered_kw[name], missing_h[name] = mean_kw(opened.readings.get(name, []), steps, expected_kw)
+    tariff, shape = tariff_of(opened.prices, steps), (len(plans_kw), steps.count)
+    planned_kw = np.reshape(list(plans_kw.values()), shape)
+    pooled_kw = np.reshape([metered_kw[name] for name in plans_kw], shape)
+    statements = metered_statements(opened.planned, tariff, planned_kw, pooled_kw)
+    statements += [outsider_statement(name, tariff, metered_kw[name]) for name in opened.left_out]
+    for statement in statements:
+        statement.remark = _remark(opened.left_out.get(statement.name), missing_h[statement.name])
+    return statements, peak_kw(pooled_kw)
+
+
+def _remark(why_left_out: str | None, missing_h: float) -> str:
+    remarks = [f"billed alone, as {why_left_out}"] if why_left_out else []
+    if missing_h:
+        remarks.append(
+            f"{missing_h:g} h without readings are taken as {'zero' if why_left_out else 'planned'}"
+        )
+    return "; ".join(remarks)

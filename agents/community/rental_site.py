@@ -1,18 +1,16 @@
 """An SBVPP that rents out cars as a member of a community. Each car has a charger of its own name."""
 
-from bisect import bisect_left
 from collections.abc import Iterator
 from datetime import date, datetime
-from itertools import pairwise
 
 import numpy as np
 
 from fleetvpp.agents.community.member import MemberRole, MemberState
 from fleetvpp.agents.community.metering import by_step, stretches_of
-from fleetvpp.optimizers.arrays import Flags, Floats
+from fleetvpp.agents.community.periods import Periods
+from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.community.following import Course, follow
-from fleetvpp.optimizers.community.problem import Battery
-from fleetvpp.protocol.base import Model, Period, PowerLimit
+from fleetvpp.protocol.base import Model, PowerLimit
 from fleetvpp.protocol.community import RentalVehicle
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.charging_slots import Tariffs
@@ -117,11 +115,11 @@ class RentalSite(MemberRole[RentalSiteState]):
         for day, schedule in self._schedules():
             steps = self.steps(day)
             for request in self.state.days[day].member.requests:
-                start, end = steps.moment(request.leaves), steps.moment(request.returns)
                 if request.id in schedule.assignment:
+                    start, end = steps.span(request)
                     trip = Trip(
                         start=start,
-                        end=end if end > start else steps.edges[steps.touched(start, end).stop],
+                        end=end,
                         route_id=_route_id(day, request.id),
                         vehicle_id=schedule.assignment[request.id],
                         driver_id=DRIVER,
@@ -139,37 +137,34 @@ class RentalSite(MemberRole[RentalSiteState]):
         ]
 
     def plan_changed(self) -> None:
-        """Tells the cars their trips and stays, and the DVPP the load that will come of them."""
-        state, trips, stays, blocks = self.state, self._trips(), [], []
+        """Tells the cars their trips and stays."""
+        state, trips = self.state, self._trips()
         vehicles = {v.id: v for day, _ in self._schedules() for v in state.days[day].member.vehicles}
+        known, state.cars = state.cars, {}
         for key, vehicle in vehicles.items():
-            state.cars.setdefault(
-                key, Car(vehicle=vehicle, level_kwh=vehicle.starts_with_kwh)
-            ).vehicle = vehicle
-            planned = self._planned(key)
-            away = (moment for trip in trips if trip.vehicle_id == key for moment in (trip.start, trip.end))
-            edges = [planned[0].start, *away, planned[-1].end]
-            for start, end in zip(edges[::2], edges[1::2], strict=True):
-                if end <= max(start, self.now):
-                    continue
-                charging = [
-                    stretch for stretch in clip(planned, max(start, self.now), end) if stretch.power_kw
-                ]
-                kwh, kw = energy_of(charging), vehicle.max_charge_kw
-                mean_kw = kwh / ((end - start) / HOUR)
-                stays.append(Charge(start=start, end=end, power_kw=mean_kw, vehicle_id=key, plug_id=key))
-                if charging:
-                    blocks.append(
-                        LoadBlock(start=charging[0].start, end=end, energy_kwh=kwh, max_power_kw=kw)
-                    )
-        state.cars = {key: state.cars[key] for key in vehicles}
-        unserved = {
-            _route_id(day, x.request): x.reason for day, own in self._schedules() for x in own.unserved
-        }
-        ahead = [trip for trip in trips if trip.end > self.now]
-        self.send(self._devices, DepotPlan(trips=ahead, charges=stays, unserved=unserved))
-        self.send(self._dvpp, DERGroupForecasts(blocks={self.name: blocks}))
+            state.cars[key] = known.get(key) or Car(vehicle=vehicle, level_kwh=vehicle.starts_with_kwh)
+            state.cars[key].vehicle = vehicle
+        plan = DepotPlan(
+            trips=[trip for trip in trips if trip.end > self.now],
+            charges=[stay for key in vehicles for stay in self._stays(key, trips)],
+            unserved={
+                _route_id(day, left.request): left.reason
+                for day, schedule in self._schedules()
+                for left in schedule.unserved
+            },
+        )
+        self.send(self._devices, plan)
         state.must_replan = True
+
+    def _stays(self, key: str, trips: list[Trip]) -> Iterator[Charge]:
+        """A car is plugged in whenever it is not away."""
+        planned = self._planned(key)
+        away = (moment for trip in trips if trip.vehicle_id == key for moment in (trip.start, trip.end))
+        edges = [planned[0].start, *away, planned[-1].end]
+        for start, end in zip(edges[::2], edges[1::2], strict=True):
+            if end > (since := max(start, self.now)):
+                mean_kw = energy_of(clip(planned, since, end)) / ((end - start) / HOUR)
+                yield Charge(start=start, end=end, power_kw=mean_kw, vehicle_id=key, plug_id=key)
 
     def wake(self) -> None:
         state = self.state
@@ -188,53 +183,72 @@ class RentalSite(MemberRole[RentalSiteState]):
             self.wake_by(next_quarter_start(max(self.now, min(orders))))
 
     def _command(self) -> None:
+        """The forecast is what the cars would draw with no restriction, so that the EVPP shares by need."""
         state, trips = self.state, self._trips()
-        day_steps = {day: self.steps(day) for day, _ in self._schedules()}
-        moments = {edge for steps in day_steps.values() for edge in steps.edges}
-        first, last = max(self.now, min(moments, default=self.now)), max(moments, default=self.now)
-        if last <= first:
+        limits = [limit for limit in state.limits if limit.end > self.now]
+        periods = Periods(self.now, [self.steps(day) for day, _ in self._schedules()], [*trips, *limits])
+        if not periods.count:
             return
-        limits = [limit for limit in state.limits if limit.end > first]
-        moments |= {moment for period in (*trips, *limits) for moment in (period.start, period.end)}
-        edges = [first, *sorted(moment for moment in moments if first < moment <= last)]
-        limit_kw = np.full(len(edges) - 1, self._limit_kw)
-        for day, steps in day_steps.items():
-            own_kw = steps.spread(state.days[day].member.charging_limit_kw or [self._limit_kw])
-            limit_kw = np.minimum(limit_kw, _sampled(stretches_of(own_kw, steps.edges), edges, np.inf))
-        for limit in limits:
-            limit_kw[_during(limit, edges)] = np.minimum(limit_kw[_during(limit, edges)], limit.limit_kw)
-        day_ends = np.array([any(edge == steps.end for steps in day_steps.values()) for edge in edges[1:]])
-        courses = [self._course(car, trips, edges, day_ends) for car in state.cars.values()]
-        hours = np.array([(end - start) / HOUR for start, end in pairwise(edges)])
-        controls = []
-        for (key, car), kw in zip(state.cars.items(), follow(courses, hours, limit_kw), strict=True):
+        courses = [self._course(car, trips, periods) for car in state.cars.values()]
+
+        def profiles_under(limit_kw: Floats) -> dict[str, list[Stretch]]:
             # Rounded down, so that the sum stays under a limit.
-            profile = [s for s in stretches_of(np.floor(kw * 1e6 + 1e-3) / 1e6, edges) if s.power_kw]
+            powers_kw = (np.floor(kw * 1e6 + 1e-3) / 1e6 for kw in follow(courses, periods.hours, limit_kw))
+            return {
+                key: [stretch for stretch in stretches_of(kw, periods.edges) if stretch.power_kw]
+                for key, kw in zip(state.cars, powers_kw, strict=True)
+            }
+
+        limit_kw = self._own_limit_kw(periods)
+        wanted = profiles_under(limit_kw)
+        self.send(
+            self._dvpp, DERGroupForecasts(blocks={self.name: _blocks(wanted, trips, periods.edges[-1])})
+        )
+        for limit in limits:
+            during = periods.during(limit)
+            limit_kw[during] = np.minimum(limit_kw[during], limit.limit_kw)
+        self._order(profiles_under(limit_kw) if limits else wanted)
+
+    def _own_limit_kw(self, periods: Periods) -> Floats:
+        limit_kw = np.full(periods.count, self._limit_kw)
+        for day, _ in self._schedules():
+            steps = self.steps(day)
+            day_kw = steps.spread(self.state.days[day].member.charging_limit_kw or [self._limit_kw])
+            limit_kw = np.minimum(limit_kw, periods.power_kw(stretches_of(day_kw, steps.edges), np.inf))
+        return limit_kw
+
+    def _order(self, profiles: dict[str, list[Stretch]]) -> None:
+        controls = []
+        for key, profile in profiles.items():
+            car = self.state.cars[key]
             if profile != clip(car.ordered, since=self.now):
                 car.ordered = clip(car.ordered, until=self.now) + profile
                 controls.append(EndDeviceControl(charger_id=key, profile=profile))
         if controls:
             self.send(self._devices, EndDeviceControls(controls=controls))
 
-    def _course(self, car: Car, trips: list[Trip], edges: list[datetime], day_ends: Flags) -> Course:
+    def _course(self, car: Car, trips: list[Trip], periods: Periods) -> Course:
         vehicle = car.vehicle
-        parked, leaving_kwh = np.ones(len(edges) - 1, np.bool_), np.zeros(len(edges) - 1)
-        level_kwh = car.level_kwh + energy_of(clip(car.ordered, until=self.now)) * vehicle.efficiency
-        level_kwh = min(level_kwh, vehicle.battery_kwh)
+        parked, leaving_kwh = np.ones(periods.count, np.bool_), np.zeros(periods.count)
+        unmetered_kwh = energy_of(clip(car.ordered, until=self.now)) * vehicle.efficiency
+        level_kwh = min(car.level_kwh + unmetered_kwh, vehicle.battery_kwh)
         for trip in (trip for trip in trips if trip.vehicle_id == vehicle.id):
-            parked[_during(trip, edges)] = False
-            if trip.start > edges[0]:
-                leaving_kwh[edges.index(trip.start) - 1] = trip.energy_kwh
+            away = periods.during(trip)
+            parked[away] = False
+            if away.start > 0:
+                leaving_kwh[away.start - 1] = trip.energy_kwh
             elif trip.start > self.now:  # It leaves as the first day begins.
                 level_kwh -= trip.energy_kwh
-        wanted_kwh = np.maximum(
-            day_ends * vehicle.ends_with_kwh, (leaving_kwh > 0) * (leaving_kwh + vehicle.min_kwh)
-        )
-        battery = Battery(
-            vehicle.battery_kwh, vehicle.max_charge_kw, vehicle.efficiency, level_kwh, vehicle.ends_with_kwh
-        )
+        for_trips_kwh = (leaving_kwh > 0) * (leaving_kwh + vehicle.min_kwh)
         return Course(
-            battery, parked * _sampled(self._planned(vehicle.id), edges, 0), parked, leaving_kwh, wanted_kwh
+            capacity_kwh=vehicle.battery_kwh,
+            charge_kw=vehicle.max_charge_kw,
+            efficiency=vehicle.efficiency,
+            level_kwh=level_kwh,
+            planned_kw=parked * periods.power_kw(self._planned(vehicle.id), 0),
+            parked=parked,
+            leaving_kwh=leaving_kwh,
+            wanted_kwh=np.maximum(periods.ends_a_day * vehicle.ends_with_kwh, for_trips_kwh),
         )
 
 
@@ -242,12 +256,13 @@ def _route_id(day: date, request_id: str) -> str:
     return f"{day}/{request_id}"[:200]
 
 
-def _during(period: Period, edges: list[datetime]) -> slice:
-    return slice(bisect_left(edges, period.start), bisect_left(edges, period.end))
-
-
-def _sampled(stretches: list[Stretch], edges: list[datetime], otherwise: float) -> Floats:
-    power_kw = np.full(len(edges) - 1, otherwise, float)
-    for stretch in stretches:
-        power_kw[_during(stretch, edges)] = stretch.power_kw
-    return power_kw
+def _blocks(profiles: dict[str, list[Stretch]], trips: list[Trip], until: datetime) -> list[LoadBlock]:
+    """Each stretch of charging is of use until its car next leaves."""
+    blocks = []
+    for key, profile in profiles.items():
+        departures = [trip.start for trip in trips if trip.vehicle_id == key]
+        for stretch in profile:
+            end = next((moment for moment in departures if moment >= stretch.end), until)
+            kwh, kw = energy_of([stretch]), stretch.power_kw
+            blocks.append(LoadBlock(start=stretch.start, end=end, energy_kwh=kwh, max_power_kw=kw))
+    return blocks

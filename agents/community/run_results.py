@@ -1,7 +1,9 @@
 """What a recording says of the community: its files in a run's folder, and its part of the summary."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from datetime import date
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +34,7 @@ class CommunityLedger:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._clearings: dict[date, CommunityClearing] = {}
-        self._schedules: dict[date, list[MemberSchedule]] = {}
+        self._schedules: dict[date, dict[str, MemberSchedule]] = defaultdict(dict)  # then by member
         self._settlements: dict[date, CommunitySettlement] = {}
         self._rentals: dict[str, dict[str, Any]] = {
             company: {"returned": 0, "stranded": [], "unserved": {}} for company in scenario.rental_companies
@@ -44,7 +46,7 @@ class CommunityLedger:
             case CommunityClearing():
                 self._clearings[payload.day] = payload
             case MemberPlan():
-                self._schedules.setdefault(payload.day, []).append(payload.schedule)
+                self._schedules[payload.day][payload.schedule.name] = payload.schedule
             case CommunitySettlement():
                 self._settlements[payload.day] = payload
             case DepotPlan() if header.source in self._rentals:
@@ -52,9 +54,6 @@ class CommunityLedger:
             case VehicleReports() if (fleet := self._rentals.get(header.destination or "")) is not None:
                 fleet["returned"] += sum(report.event == "returned" for report in payload.reports)
                 fleet["stranded"] += [r.route_id for r in payload.reports if r.event == "stranded"]
-
-    def _times(self, day: date) -> list[str]:
-        return DaySteps(self._clearings[day].step_minutes, day, self._scenario.zone).labels()
 
     def write(self, run: Path) -> None:
         if self._scenario.community is None:
@@ -66,13 +65,13 @@ class CommunityLedger:
         )
         columns = ("day", *STATEMENT_COLUMNS, "deviation_kwh", "revision", "remark")
         write_table(run / STATEMENTS_FILE, columns, statements)
-        days = self._clearings.items()
-        plans = (row for day, _ in days for row in plan_rows(self._schedules.get(day, []), self._times(day)))
-        write_table(run / PLANS_FILE, PLAN_COLUMNS, plans)
-        prices = (
-            row for day, c in days for row in zip(self._times(day), c.prices_per_kwh, c.net_kw, strict=True)
-        )
-        write_table(run / PRICES_FILE, PRICE_COLUMNS, prices)
+        plans, prices = [], []
+        for day, clearing in self._clearings.items():
+            times = DaySteps(clearing.step_minutes, day, self._scenario.zone).labels()
+            plans.append(plan_rows(self._schedules[day].values(), times))
+            prices.append(zip(times, clearing.prices_per_kwh, clearing.net_kw, strict=True))
+        write_table(run / PLANS_FILE, PLAN_COLUMNS, chain(*plans))
+        write_table(run / PRICES_FILE, PRICE_COLUMNS, chain(*prices))
 
     def summary(self) -> dict[str, Any]:
         """The key that it adds to summary.json, if there is a community."""

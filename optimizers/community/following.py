@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Flags, Floats
-from fleetvpp.optimizers.community.problem import Battery
 from fleetvpp.optimizers.community.programme import Programme
 
 # Per kWh or kW, each far above the next: a customer's trip, the level at a day's end, then the plan.
@@ -17,9 +16,12 @@ OFF_PLAN = 0.1
 
 @dataclass(frozen=True)
 class Course:
-    """One vehicle from now on, over periods of any length. `initial_kwh` is its level now."""
+    """One vehicle from now on, over periods of any length."""
 
-    battery: Battery
+    capacity_kwh: float
+    charge_kw: float
+    efficiency: float
+    level_kwh: float  # Now.
     planned_kw: Floats
     parked: Flags
     leaving_kwh: Floats  # What a trip that begins as the period ends will take.
@@ -34,20 +36,19 @@ def follow(courses: list[Course], hours: Floats, limit_kw: Floats) -> list[Float
     programme.put(extra, programme.columns(np.inf, HIGHER_LOAD), -1)
     changes = []
     for course in courses:
-        battery = course.battery
-        more = programme.columns(
-            np.maximum(0, course.parked * battery.charge_kw - course.planned_kw), OFF_PLAN * hours
-        )
+        spare_kw = np.maximum(0, course.parked * course.charge_kw - course.planned_kw)
+        more = programme.columns(spare_kw, OFF_PLAN * hours)
         less = programme.columns(course.planned_kw, OFF_PLAN * hours)
         changes.append((more, less))
         for rows in (under_limit, extra):
             programme.put(rows, [more, less], [[1], [-1]])
 
-        stored_h, is_trip = hours * battery.efficiency, course.leaving_kwh > 0
+        stored_h, is_trip = hours * course.efficiency, course.leaving_kwh > 0
         used_kwh = np.cumsum(course.leaving_kwh) - course.leaving_kwh
-        level_kwh = battery.initial_kwh + np.cumsum(course.planned_kw * stored_h) - used_kwh
+        level_kwh = course.level_kwh + np.cumsum(course.planned_kw * stored_h) - used_kwh
+        # A level only rises between trips, so it is checked only where one begins or a day ends.
         checks = np.flatnonzero(is_trip | (course.wanted_kwh > 0) | (np.arange(len(hours)) == len(hours) - 1))
-        fits = programme.rows(upper=(battery.capacity_kwh - level_kwh)[checks])
+        fits = programme.rows(upper=(course.capacity_kwh - level_kwh)[checks])
         enough = programme.rows(lower=(course.wanted_kwh - level_kwh)[checks])
         programme.put(enough, programme.columns(np.inf, np.where(is_trip[checks], SHORT_TRIP, SHORT_DAY)))
         check, period = np.nonzero(np.arange(len(hours)) <= checks[:, None])

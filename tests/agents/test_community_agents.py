@@ -9,6 +9,9 @@ import pytest
 from fleetvpp.agents.community import operator as operator_module
 from fleetvpp.agents.community.operator import CommunityOperator
 from fleetvpp.agents.community.rental_site import RentalSite
+from fleetvpp.agents.community.run_results import CommunityLedger
+from fleetvpp.agents.evpp import Evpp
+from fleetvpp.agents.runtime.durable import envelop
 from fleetvpp.agents.runtime.role import HandlingError
 from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.scenario_file import load_setup
@@ -26,10 +29,16 @@ from fleetvpp.protocol.messages.community import (
     MemberStatement,
 )
 from fleetvpp.protocol.messages.devices import EndDeviceControls, Stretch, clip, energy_of
-from fleetvpp.protocol.messages.grid import GridLimits
+from fleetvpp.protocol.messages.grid import (
+    DERGroupForecasts,
+    GridLimits,
+    LoadBlock,
+    Restriction,
+    Restrictions,
+)
 from fleetvpp.protocol.messages.planning import DepotPlan
 from fleetvpp.protocol.scenario import AggregatorConfig
-from support import FIXTURES, ROOT, tell, written
+from support import FIXTURES, ROOT, rows, tell, written
 
 DAY = date(2026, 6, 2)
 
@@ -190,3 +199,43 @@ def test_a_community_keeps_its_roles_beside_a_price_maker(tmp_path):
     setup.scenario.aggregator = AggregatorConfig(bidding=BiddingConfig())
     assert [type(make_role(name, setup, tmp_path)) for name in names] == plain
     assert {role.__name__ for role in plain} == {"CommunityOperator", "SimulatedMember", "RentalSite"}
+
+
+def test_readings_count_though_the_operator_was_away_from_before_the_gate(setup):
+    operator = CommunityOperator(share_of(setup, "community"))
+    tell(operator, at(-9), "homes", day_of(loads=[{"kw": 3}]))
+    (statement,) = written(tell(operator, at(25), "homes", reading(0, 24, 3)), MemberStatement, to="homes")
+    energy_cost = 3 * 0.5 * sum(setup.community_days[0].prices.import_per_kwh)
+    assert statement.statement.cost_cents == round(100 * energy_cost) + 3 * 50
+    assert (
+        statement.statement.remark == "billed alone, as the operator could not clear the day before it began"
+    )
+
+
+def test_a_plan_that_is_sent_again_stands_once_in_the_results(setup, tmp_path):
+    operator, out = cleared_operator(setup)
+    ledger = CommunityLedger(setup.scenario)
+    for outgoing in out + tell(operator, at(-5), "homes", day_of()):
+        ledger.take(decode(envelop("community", at(-5), outgoing, "m", 1)))
+    ledger.write(tmp_path)
+    meters = [row["member"] for row in rows(tmp_path / "member_plans.csv") if row["device"] == "meter"]
+    assert meters == ["homes"] * 48 + ["school"] * 48
+
+
+def test_a_company_claims_its_share_of_a_restriction_for_charging_that_is_still_to_come(setup):
+    """The car draws a little at midnight, and the rest just before it leaves."""
+    scenario, own = setup.scenario.model_copy(deep=True), share_of(setup, "rentals").model_copy(deep=True)
+    prices, (rentals,) = own.community_days[0].prices, own.community_days[0].members
+    prices.import_per_kwh, prices.peak_per_kw = [0.2] + [0.3] * 7 + [0.1] * 3 + [0.3] * 37, 0
+    rentals.vehicles, rentals.requests = rentals.vehicles[:1], rentals.requests[:1]
+    rentals.vehicles[0].initial_kwh = 18
+    site = RentalSite("rentals", own)
+    site.turn(at(-7), may_wake=True)
+    (forecast,) = written(site.turn(at(-0.25), may_wake=True), DERGroupForecasts)
+
+    scenario.sbvpp["rival"] = scenario.sbvpp["rentals"].model_copy(update={"priority": 0.1})
+    forecast.blocks["rival"] = [LoadBlock(start=at(4), end=at(6), energy_kwh=60, max_power_kw=30)]
+    evpp, cap = Evpp(scenario), Restriction(restriction_id="r", start=at(4), end=at(5.5), limit_kw=12)
+    tell(evpp, at(-0.25), "distributor", forecast)
+    (shares,) = written(tell(evpp, at(4), "simulator", Restrictions(imposed=[cap])), GridLimits)
+    assert [share.limit_kw for share in shares.limits["rentals"]] == pytest.approx([11] * 6, abs=0.01)

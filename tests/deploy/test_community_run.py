@@ -11,9 +11,11 @@ from zoneinfo import ZoneInfo
 import paho.mqtt.client as mqtt
 import pytest
 
+from fleetvpp.agents.community.statements import LINES
 from fleetvpp.agents.runtime.mqtt import BrokerAddress
 from fleetvpp.protocol.messages.community import MemberPlan
 from fleetvpp.protocol.messages.planning import VehicleReports
+from plant import play
 from support import (
     FIXTURES,
     ROOT,
@@ -95,6 +97,69 @@ def test_undisturbed_cars_meter_exactly_what_the_operator_planned(tmp_path):
     for car, planned_kw in plan.schedule.vehicles_kw.items():
         assert [metered_kw[car, step] for step in range(48)] == pytest.approx(planned_kw, abs=1e-3)
     assert rows(tmp_path / "run" / "statements.csv")[0]["deviation"] == "0.00"
+
+
+CLOCK_CHANGE = """
+step_minutes = 120
+prices = { import_per_kwh = 0.2, peak_per_kw = 0.5 }
+[[members]]
+name = "homes"
+loads = [{ kw = 2 }]
+[[members]]
+name = "rentals"
+vehicles = [{ id = "car", battery_kwh = 50, max_charge_kw = 11, final_kwh = 45 }]
+requests = [
+  { id = "early", leaves = "02:30", returns = "03:10", energy_kwh = 30 },
+  { id = "late", leaves = "23:15", returns = "23:45", energy_kwh = 5 },
+]
+"""
+
+
+@pytest.mark.parametrize(
+    ("zone", "day", "hours"),
+    [
+        ("Europe/Rome", "2026-03-29", 23),
+        ("Europe/Rome", "2026-10-25", 25),
+        ("America/Nuuk", "2026-03-28", 23),
+    ],
+)
+def test_statements_add_up_to_the_meters_bill_when_the_clocks_change(zone, day, hours, tmp_path):
+    """Rome's clocks skip the early rental's departure, and Nuuk's all of the late one."""
+    (tmp_path / "community.toml").write_text(CLOCK_CHANGE)
+    (tmp_path / "scenario.toml").write_text(
+        f'version = 1\nname = "x"\ntimezone = "{zone}"\nstart = {day}\ndays = 1\n'
+        "simulator = { history_days = 0, route_energy_spread = 0 }\n"
+        'dvpp.grid.feeders.one.limit_kw = 50\nsbvpp.rentals = { feeder = "one", limit_kw = 11 }\n'
+        '[community]\nfile = "community.toml"\nmembers = { homes = {}, rentals = {} }\n'
+    )
+    community = play(tmp_path / "scenario.toml").summary["community"]
+    assert community["rentals"]["rentals"] == {"returned": 2, "stranded": [], "unserved": {}}
+    cars_kwh = sum(float(row["energy_kwh"]) for row in rows(tmp_path / "meters.csv"))
+    bill = 0.2 * (2 * hours + cars_kwh) + 0.5 * community["days"][0]["metered_peak_kw"]
+    statements = rows(tmp_path / "statements.csv")
+    assert float(sum(Decimal(row["cost"]) for row in statements)) == pytest.approx(bill, abs=0.005)
+    assert Decimal(statements[0]["grid_bought"]) == Decimal("0.4") * hours
+    for row in statements:
+        assert sum(Decimal(row[line]) for line in LINES) == Decimal(row["cost"])
+        assert (row["deviation"], row["remark"]) == ("0.00", "")
+
+
+@pytest.mark.slow
+def test_a_community_runs_beside_a_price_maker_and_neither_changes_the_other(tmp_path):
+    bidding = (
+        '[aggregator.bidding]\nscenario_days = 2\n[simulator.curves]\n[sbvpp.cars]\nfeeder = "village"\n'
+        "limit_kw = 60\n[simulator.fleets.cars]\ncarsharing_vehicles = 20\n"
+    )
+    changes = ("days = 3", "days = 1"), ("history_days = 0", "history_days = 3")
+    alone, both, bidder = (variant(tmp_path / name, *changes) for name in ("alone", "both", "bidder"))
+    text = alone.read_text()
+    both.write_text(text + bidding)
+    bidder.write_text(text[: text.index("[sbvpp.rentals]")] + text[text.index("[simulator]") :] + bidding)
+    play(alone)
+    account = play(both).summary["account"]
+    assert account == play(bidder).summary["account"] and account["energy_kwh"] > 0
+    statements = rows(both.parent / "statements.csv")
+    assert statements == rows(alone.parent / "statements.csv") and len(statements) == 4
 
 
 @pytest.mark.slow
