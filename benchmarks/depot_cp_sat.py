@@ -11,13 +11,12 @@ from itertools import groupby
 
 from ortools.sat.python import cp_model
 
+from fleetvpp.agents.minute_grid import MINUTE
 from fleetvpp.agents.planning.planner import Schedule
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.messages.planning import Charge, Trip
-from fleetvpp.protocol.quarters import HOUR
 
 DAY_MIN = 1440
-MINUTE = HOUR / 60
 
 
 def plan_with_cp_sat(depot: Depot, seconds: float, batteries: bool = True) -> Schedule:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fleetvpp.optimizers.arrays import Ints
 from fleetvpp.optimizers.dispatch.window import OVERLOAD_WEIGHT, SLOT_H, TINY, Window, starts_h
+from fleetvpp.optimizers.highs import make_integer, new_solver
 
 log = logging.getLogger(__name__)
 
@@ -22,9 +23,9 @@ def solve(window: Window) -> tuple[Ints, float]:
     jobs, (rows, slots) = window.jobs, window.target_kwh.shape
     # One binary for each job and slot that it may take.
     counts = jobs["last_slot"] - jobs["first_slot"] + 1
-    owner = np.repeat(np.arange(len(jobs)), counts)
+    owner, first_binary = np.repeat(np.arange(len(jobs)), counts), np.cumsum(counts) - counts
     option = jobs[owner]
-    slot = option["first_slot"] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    slot = option["first_slot"] + np.arange(len(owner)) - first_binary[owner]
     begin_h = starts_h(option, slot)
     end_h = np.minimum(begin_h + option["duration_h"], option["deadline_h"])
     edges_h = np.arange(slots + 1) * SLOT_H
@@ -33,18 +34,13 @@ def solve(window: Window) -> tuple[Ints, float]:
     is_late = begin_h + option["duration_h"] > option["deadline_h"] + TINY
     late_cost = is_late * option["late_cost"] * (begin_h - option["arrival_h"]) / SLOT_H
 
-    highs = highspy.Highs()
-    options = {"mip_abs_gap": GAP_KWH, "mip_max_nodes": MOST_NODES, "time_limit": MOST_SECONDS}
-    for name, value in ({"output_flag": False, "threads": 1} | options).items():
-        highs.setOptionValue(name, value)
+    highs = new_solver(mip_abs_gap=GAP_KWH, mip_max_nodes=MOST_NODES, time_limit=MOST_SECONDS)
     binaries = np.arange(len(owner), dtype=np.int32)
     highs.addVars(len(owner), np.zeros(len(owner)), np.ones(len(owner)))
     highs.changeColsCost(len(owner), binaries, late_cost)
-    highs.changeColsIntegrality(len(owner), binaries, np.ones(len(owner), np.uint8))
+    make_integer(highs, np.arange(len(owner)))
     ones = np.ones(len(jobs))
-    highs.addRows(
-        len(jobs), ones, ones, len(owner), np.cumsum(counts) - counts, binaries, np.ones(len(owner))
-    )
+    highs.addRows(len(jobs), ones, ones, len(owner), first_binary, binaries, np.ones(len(owner)))
     for row in range(rows):
         is_fleet = row == rows - 1
         for step, target_kwh in enumerate(window.target_kwh[row]):
