@@ -22,11 +22,11 @@ from fleetvpp.protocol.depot import (
     Unavailability,
     Vehicle,
 )
-from fleetvpp.tables.csv_table import in_utc
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
 from fleetvpp.tables.table_set import TableSet
 from fleetvpp.tables.text import warn
+from fleetvpp.tables.times import in_utc
 from fleetvpp.tables.words import folded
 
 M = TypeVar("M", bound=Model)

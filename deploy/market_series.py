@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.protocol.files import ActivationFile, SeriesFile
 from fleetvpp.protocol.messages.outside import DayAheadPrices, ReserveCall
 from fleetvpp.protocol.quarters import DAY, QUARTER, quarter_start, quarters_of_day
@@ -15,7 +16,7 @@ from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.activations import Activations
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.prices import Prices
-from fleetvpp.tables.series import Floats, means_over
+from fleetvpp.tables.series import means_over
 
 _QUARTER_S = int(QUARTER.total_seconds())
 # A rare spike should not shrink every other call, so calls beyond this quantile are cut.

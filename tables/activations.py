@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from fleetvpp.tables import vocabulary as v
-from fleetvpp.tables.contents import Content, content_of, named_column, shown
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.contents import Content, content_of, units_in_columns
+from fleetvpp.tables.errors import InputError, shown
 from fleetvpp.tables.hints import NO_HINTS, Hints
 from fleetvpp.tables.series import in_order
-from fleetvpp.tables.series_table import read_periods, time_columns
+from fleetvpp.tables.series_layout import time_columns
+from fleetvpp.tables.series_times import read_periods
 from fleetvpp.tables.sheet import Sheet, open_sheet
 from fleetvpp.tables.skips import Skipped
 from fleetvpp.tables.times import as_datetimes, as_timedeltas
@@ -33,7 +34,7 @@ class Activations:
 
 
 def names_an_activation_column(name: str) -> bool:
-    return any(words.found_in(name) for words in (v.ACTIVATION, v.UP, v.DOWN, v.TIME))
+    return v.any_found_in(name, v.ACTIVATION, v.UP, v.DOWN, v.TIME)
 
 
 def read_activations(path: Path, timezone: str | None = None, hints: Hints = NO_HINTS) -> Activations:
@@ -44,7 +45,6 @@ def activations_of(sheet: Sheet, timezone: str | None) -> Activations:
     times, headers = time_columns(sheet), sheet.headers
     ups, downs, net = _value_columns(sheet, times.used)
     used = ups + downs + net
-    unit_columns = [c for c, name in enumerate(headers) if v.UNIT.found_in(name)]
     cells = sheet.take([*times.used, *used])
     periods = read_periods(sheet, times, cells, timezone)
     values = {column: sheet.numbers(column, cells.columns[column]).values for column in used}
@@ -61,9 +61,7 @@ def activations_of(sheet: Sheet, timezone: str | None) -> Activations:
         sheet.notes.append(f"Upward activations are read from {up_names}; downward from {down_names}.")
     start_s, length_s, amounts = in_order(sheet.place, periods, amounts, "volume", sheet.notes)
 
-    stated = sheet.hints.units.get("activation") or " ".join(
-        [headers[used[0]], *(text for c in unit_columns for text in sheet.examples(c)[:1])]
-    )
+    stated = sheet.hints.units.get("activation") or " ".join([headers[used[0]], *units_in_columns(sheet)])
     given_unit(sheet.hints, "activation", ENERGY_KWH | POWER_KW)
     if kwh := unit_in(stated, ENERGY_KWH):
         power_kw = amounts * kwh * 3600 / length_s
@@ -84,7 +82,7 @@ def activations_of(sheet: Sheet, timezone: str | None) -> Activations:
 def _value_columns(sheet: Sheet, taken: list[int]) -> tuple[list[int], list[int], list[int]]:
     """The upward and the downward columns, or else the one that holds their balance."""
     up, down, net = (
-        [c] if (c := named_column(sheet, m)) is not None else [] for m in ("up", "down", "activation")
+        [c] if (c := sheet.given_column(m)) is not None else [] for m in ("up", "down", "activation")
     )
     if net or up or down:
         return ([], [], net) if net else (up, down, [])
@@ -93,9 +91,9 @@ def _value_columns(sheet: Sheet, taken: list[int]) -> tuple[list[int], list[int]
         column
         for column, name in enumerate(headers)
         if column not in taken
-        and not any(words.found_in(name) for words in (v.PRICE, v.NOT_ACTIVATED))
+        and not v.any_found_in(name, v.PRICE, v.NOT_ACTIVATED)
         and "eur" not in words_of(name)
-        and content_of(sheet, column, False) == Content.NUMBER
+        and content_of(sheet, column) == Content.NUMBER
     ]
     up, down = ([c for c in volumes if words.found_in(headers[c])] for words in (v.UP, v.DOWN))
     if up or down:

@@ -2,15 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
 from enum import Enum, auto
 
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.numbers import MISSING, written
 from fleetvpp.tables.sheet import Sheet
 from fleetvpp.tables.time_shapes import CLOCK, is_date
 from fleetvpp.tables.times import DAY_S, Fault, read_times
-from fleetvpp.tables.words import squeezed
 
 _SPAN = re.compile(r"\d+:\d\d(:\d\d)?")
 
@@ -24,7 +22,7 @@ class Content(Enum):
     OTHER = auto()
 
 
-def content_of(sheet: Sheet, column: int, numbers_may_be_times: bool) -> Content:
+def content_of(sheet: Sheet, column: int, numbers_may_be_times: bool = False) -> Content:
     """What most cells are. Times that are all at midnight are dates."""
     texts = [text for text in sheet.examples(column) if text.lower() not in MISSING]
     if not texts:
@@ -43,25 +41,12 @@ def content_of(sheet: Sheet, column: int, numbers_may_be_times: bool) -> Content
         del counts[Content.OTHER]
     content = counts.most_common(1)[0][0]
     if content == Content.TIME:
-        either_way = times.wall_s | read_times([texts], "mdy", [])[0].wall_s % DAY_S
-        has_clock = (times.wall_s % DAY_S).any() or (either_way != times.wall_s).any()
+        has_clock = (times.wall_s % DAY_S).any() or (read_times([texts], "mdy", [])[0].wall_s % DAY_S).any()
         return Content.TIME if has_clock else Content.DATE
     return content
 
 
-def column_called(sheet: Sheet, name: str, meaning: str) -> int:
-    for same in (str.strip, squeezed):
-        if found := [column for column, header in enumerate(sheet.headers) if same(header) == same(name)]:
-            return found[0]
-    raise InputError(f"{sheet.place}: --columns {meaning}: {name!r} is not one of {shown(sheet.headers)}")
-
-
-def named_column(sheet: Sheet, meaning: str) -> int | None:
-    """The column that the user gave for a meaning."""
-    name = sheet.hints.columns.get(meaning)
-    return column_called(sheet, name, meaning) if name else None
-
-
-def shown(names: Sequence[str], most: int = 25) -> str:
-    names = [name for name in names if name]
-    return ", ".join(f"{name!r:.50}" for name in names[:most]) + (", ..." if len(names) > most else "")
+def units_in_columns(sheet: Sheet) -> list[str]:
+    """The first text of each column that is named as one of units."""
+    columns = (column for column, name in enumerate(sheet.headers) if v.UNIT.found_in(name))
+    return [text for column in columns for text in sheet.examples(column)[:1]]

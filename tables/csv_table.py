@@ -1,18 +1,20 @@
-"""Reads a small table whose columns have known names, and writes CSV."""
+"""Tables with columns of our own naming: reads a small one from any format, and writes CSV."""
 
 import csv
 import io
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import datetime
 from pathlib import Path
 
+from fleetvpp.tables.header import knowing
 from fleetvpp.tables.hints import NO_HINTS, Hints
 from fleetvpp.tables.numbers import NumberStyle, not_a_number, read_numbers, written
-from fleetvpp.tables.sheet import FORMULA, Known, Sheet, open_sheet
+from fleetvpp.tables.rows import guarded
+from fleetvpp.tables.sheet import Sheet, open_sheet
 from fleetvpp.tables.text import warn
-from fleetvpp.tables.times import NO_OFFSET, Fault, Times, read_times
+from fleetvpp.tables.times import read_times
 from fleetvpp.tables.units import DURATION_S
 from fleetvpp.tables.words import key_of, squeezed
 
@@ -60,27 +62,9 @@ def _is_unit_of(column: str, unit: str) -> bool:
     return typed == own or (own in DURATION_S and DURATION_S.get(typed) == DURATION_S[own])
 
 
-def moment_at(times: Times, row: int, text: str) -> datetime:
-    """Naive if the text has no offset."""
-    if fault := Fault(times.faults[row]):
-        raise ValueError(fault.describe(text))
-    offset_s = int(times.offset_s[row])
-    zone = None if offset_s == NO_OFFSET else timezone(timedelta(seconds=offset_s))
-    return datetime.fromtimestamp(int(times.wall_s[row]), UTC).replace(tzinfo=zone)
-
-
 def parse_time(text: str) -> datetime:
     """Whole seconds; naive if the text has no offset."""
-    return moment_at(read_times([[text]], None, [])[0], 0, text)
-
-
-def in_utc(moment: datetime, zone: tzinfo) -> datetime:
-    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).astimezone(UTC)
-
-
-def knowing(names: Collection[str]) -> Known:
-    wanted = set(map(squeezed, names))
-    return lambda text: squeezed(text) in wanted
+    return read_times([[text]], None, [])[0].moment(0, text)
 
 
 def read_table(path: Path, names: Collection[str] = (), hints: Hints = NO_HINTS) -> Table:
@@ -92,9 +76,7 @@ def table_of(path: Path, sheet: Sheet, names: Collection[str]) -> Table:
     columns = [key_of(header) for header in sheet.headers]
     missing = {squeezed(name): name for name in names if name not in columns}
     columns = [missing.get(squeezed(column), column) for column in columns]
-    cells = sheet.take(range(len(columns)))
-    sheet.refuse_overfull(cells)
-    rows = list(zip(cells.lines, zip(*cells.columns.values(), strict=True), strict=True))
+    rows = sheet.take_rows()
     if len(rows) > 1 and _is_total(rows[-1][1]):
         sheet.notes.append(f"Line {rows.pop()[0]} is a row of totals, and is left out.")
     warn(sheet.place, sheet.notes)
@@ -111,15 +93,11 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[str 
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([_guarded(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+        writer.writerows([guarded(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
 
 
 def csv_cell(text: str) -> str:
     """As `write_table` would write it."""
     cell = io.StringIO()
-    csv.writer(cell).writerow([_guarded(text)])
+    csv.writer(cell).writerow([guarded(text)])
     return cell.getvalue().removesuffix("\r\n")
-
-
-def _guarded(text: str) -> str:
-    return f"'{text}" if FORMULA.match(text) else text

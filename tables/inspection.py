@@ -5,11 +5,13 @@ from typing import Literal
 
 from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.activations import Activations, activations_of, names_an_activation_column
+from fleetvpp.tables.contents import units_in_columns
 from fleetvpp.tables.hints import SESSION_MEANINGS, Hints
+from fleetvpp.tables.price_calendar import has_periods_in_columns
 from fleetvpp.tables.prices import Prices, names_a_price_column, prices_of, read_price_document
-from fleetvpp.tables.series_shapes import has_periods_in_columns
-from fleetvpp.tables.session_columns import looks_like_a_log, names_a_session_column
+from fleetvpp.tables.session_layout import looks_like_a_log
 from fleetvpp.tables.session_log import SessionColumns, sessions_of, without_collecting
+from fleetvpp.tables.session_merits import names_a_session_column
 from fleetvpp.tables.sheet import Sheet, sheet_from
 from fleetvpp.tables.text import read_bytes
 from fleetvpp.tables.units import currency_in
@@ -55,13 +57,7 @@ def _kind_of(sheet: Sheet) -> Kind:
         return "sessions"
     if has_periods_in_columns(sheet):
         return "prices"
-    units = [
-        text
-        for c, name in enumerate(sheet.headers)
-        if v.UNIT.found_in(name)
-        for text in sheet.examples(c)[:1]
-    ]
-    priced = [name for name in names + units if v.PRICE.found_in(name) or currency_in(name)]
+    priced = [name for name in names + units_in_columns(sheet) if v.PRICE.found_in(name) or currency_in(name)]
     others = [name for name in names if name not in priced]
     has_directions = all(any(map(words.found_in, others)) for words in (v.UP, v.DOWN))
     if has_directions or any(map(v.ACTIVATION.found_in, others)):

@@ -12,10 +12,9 @@ from typing import Any
 
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import written
-from fleetvpp.tables.rows import MOST_COLUMNS, ROWS_AT_ONCE, Block, Rows
+from fleetvpp.tables.rows import MOST_COLUMNS, ROWS_AT_ONCE, Block, Rows, cell_text
 from fleetvpp.tables.text import parse_json
 from fleetvpp.tables.vocabulary import ENERGY, PRICE
-from fleetvpp.tables.workbook import cell_text
 
 Record = dict[str, Any]
 Numbered = tuple[Sequence[int], list[Any]]
@@ -54,9 +53,7 @@ class JsonRows:
         self.headers = [*map(cell_text, chain(self._keys, self._units))]
 
     def first_rows(self) -> Rows:
-        block = next(self._blocks)
-        across = zip(*map(block.column, range(len(self.headers))), strict=True)
-        return zip(block.lines, map(list, across), strict=True)
+        return next(self._blocks).rows(len(self.headers))
 
     def batches(self, _: int) -> Iterator[Block]:
         return self._blocks

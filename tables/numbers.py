@@ -3,13 +3,13 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fleetvpp.tables.arrays import Floats
 from fleetvpp.tables.hints import DecimalMark
 
 MISSING = frozenset(
@@ -78,12 +78,23 @@ class NumberStyle:
     shown: frozenset[str] = frozenset()  # By its other columns.
     given: DecimalMark | None = None
 
+    @property
+    def given_mark(self) -> str:
+        return {"point": ".", "comma": ",", None: ""}[self.given]
+
 
 @dataclass
 class Numbers:
-    values: NDArray[np.float64]  # NaN where a cell cannot be read.
+    values: Floats  # NaN where a cell cannot be read.
     units: dict[str, list[int]] = field(default_factory=dict)  # The rows in which each unit is typed.
     doubt: str | None = None
+
+    def factors(self, usual: float, of_unit: Callable[[str], float | None]) -> Floats:
+        """For each row, that of the unit typed in its cell, or else `usual`. NaN for a unit without one."""
+        factors = np.full(len(self.values), usual)
+        for unit, rows in self.units.items():
+            factors[rows] = of_unit(unit) or np.nan
+        return factors
 
 
 def read_numbers(cells: Sequence[str], style: NumberStyle, whole: bool = False) -> Numbers:
@@ -101,7 +112,7 @@ def read_numbers(cells: Sequence[str], style: NumberStyle, whole: bool = False) 
             continue
         thousands = False
         if form.ambiguous and style.given:
-            thousands = form.mark != {"point": ".", "comma": ","}[style.given]
+            thousands = form.mark != style.given_mark
         elif form.ambiguous and form.mark not in shown and (shown or style.usual == "," or form.mark == ","):
             foreign = form.mark == "," and style.usual == "."
             if foreign and not (shown or whole):
@@ -123,13 +134,13 @@ def read_numbers(cells: Sequence[str], style: NumberStyle, whole: bool = False) 
     return result
 
 
-def _read_plainly(cells: Sequence[str], style: NumberStyle) -> NDArray[np.float64] | None:
+def _read_plainly(cells: Sequence[str], style: NumberStyle) -> Floats | None:
     """The quick way, for a column of bare numbers whose decimal mark is beyond doubt."""
     text = "\0".join(cells)
     if marks := [mark for mark in ".," if mark in text]:
         mark = marks[0]
         if style.given:
-            is_decimal = mark == {"point": ".", "comma": ","}[style.given]
+            is_decimal = mark == style.given_mark
         else:
             is_usual = mark == style.usual == "." and "," not in style.shown
             is_decimal = is_usual or mark in decimal_marks(cells[:100])

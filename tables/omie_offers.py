@@ -9,9 +9,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from fleetvpp.tables.arrays import Floats
 from fleetvpp.tables.errors import InputError
-from fleetvpp.tables.series import Floats
-from fleetvpp.tables.sheet import open_sheet
+from fleetvpp.tables.hints import NO_HINTS
+from fleetvpp.tables.sheet import Sheet, open_sheet
 
 # Portugal's offers are in Spanish time too.
 MARKET_ZONE = ZoneInfo("Europe/Madrid")
@@ -62,16 +63,19 @@ def _period(text: str, day_text: str) -> tuple[date, int, bool]:
     return (day, int(found[1]) - 1, False) if found[1] else (day, 4 * int(found[2]) + int(found[3]) - 5, True)
 
 
-def read_offers(path: Path, area: str = "ES") -> list[Offers]:
-    """`area` chooses the side of the border in periods when the Iberian market was split."""
-    sheet = open_sheet(path, known=lambda name: any(re.match(p, name, re.I) for p in _COLUMNS.values()))
+def _columns(path: Path, sheet: Sheet) -> list[int]:
     columns = []
     for name, pattern in _COLUMNS.items():
-        columns += [c for c, header in enumerate(sheet.headers) if re.match(pattern, header, re.I)][:1] or [
-            -1
-        ]
-        if columns[-1] < 0:
+        if not (found := [c for c, header in enumerate(sheet.headers) if re.match(pattern, header, re.I)]):
             raise InputError(f"{path}: this is not an OMIE offer file, since it has no column {name!r}")
+        columns.append(found[0])
+    return columns
+
+
+def read_offers(path: Path, area: str = "ES") -> list[Offers]:
+    """`area` chooses the side of the border in periods when the Iberian market was split."""
+    sheet = open_sheet(path, NO_HINTS, lambda name: any(re.match(p, name, re.I) for p in _COLUMNS.values()))
+    columns = _columns(path, sheet)
     if "intradiario" in sheet.title.lower():
         raise InputError(f"{path}: these are offers of the intraday market, not of the day-ahead one")
     cells = sheet.take(columns)
@@ -100,9 +104,8 @@ def read_offers(path: Path, area: str = "ES") -> list[Offers]:
     offers = []
     for (day, number), own in sorted(rows.items()):
         minutes, table = 15 if day in quartered else 60, np.array(own)
-        start = datetime.combine(day, time(), MARKET_ZONE).astimezone(UTC) + timedelta(
-            minutes=number * minutes
-        )
+        midnight = datetime.combine(day, time(), MARKET_ZONE).astimezone(UTC)
+        start = midnight + timedelta(minutes=number * minutes)
         if start.astimezone(MARKET_ZONE).date() != day:
             raise InputError(f"{path}: {day} has no period {number + 1} of {minutes} minutes")
         is_in_cents = day.year <= _LAST_YEAR_IN_CENTS and table[:, 1].max() <= _CAP_IN_CENTS

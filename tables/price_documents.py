@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 from zoneinfo import ZoneInfo
@@ -13,9 +12,9 @@ from defusedxml import DefusedXmlException, ElementTree
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import NumberStyle, read_numbers, written
 from fleetvpp.tables.price_zones import choose_zone, code_of
-from fleetvpp.tables.series import Floats, Periods
-from fleetvpp.tables.series_table import numbered_periods
-from fleetvpp.tables.sheet import MOST_ROWS
+from fleetvpp.tables.rows import MOST_ROWS
+from fleetvpp.tables.series import Periods, Quoted
+from fleetvpp.tables.series_times import numbered_periods
 from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.text import MOST_DOCUMENT_BYTES
 from fleetvpp.tables.times import Fault, read_times
@@ -25,20 +24,10 @@ _OMIE = re.compile(rb'^[ "]*MARGINALPDBC', re.IGNORECASE | re.MULTILINE)
 _GME_KEYS = ("Data", "Mercato", "Ora", "Periodo", "Granularity")
 
 
-@dataclass
-class Quoted:
-    """A file's prices for one zone, before they are put in order."""
-
-    periods: Periods
-    prices_per_mwh: Floats
-    zone: str | None
-    currency: str | None
-
-
-def read_document(path: Path, data: bytes, zone: str | None, notes: list[str]) -> Quoted | None:
+def read_document(path: Path, data: bytes, wanted: str | None, notes: list[str]) -> Quoted | None:
     """None if the UTF-8 `data` is none of these."""
     if _OMIE.search(data[:500].replace(b"\r", b"\n")):
-        return _omie(path, data.decode(), zone, notes)
+        return _omie(path, data.decode(), wanted, notes)
     if not re.match(rb"\s*<[?!\w]", data):
         return None
     if len(data) > MOST_DOCUMENT_BYTES:
@@ -52,9 +41,9 @@ def read_document(path: Path, data: bytes, zone: str | None, notes: list[str]) -
     except ParseError as error:
         raise InputError(f"{path}: this is not valid XML ({error})") from None
     if root.find(".//{*}price.amount") is not None:
-        return _a44(path, root, zone, notes)
+        return _a44(path, root, wanted, notes)
     if rows := [row for row in root if row.find("{*}Data") is not None]:
-        return _gme(path, rows, zone, notes)
+        return _gme(path, rows, wanted, notes)
     reason = _text(root, ".//{*}Reason/{*}text")
     raise InputError(
         f"{path}: this XML holds no prices of ENTSO-E or GME" + (f": {reason!r:.200}" * bool(reason))
@@ -165,7 +154,7 @@ def _omie(path: Path, text: str, wanted: str | None, notes: list[str]) -> Quoted
 
 def _numbered(dates: list[str], numbers: list[str], timezone: str, sieve: Sieve, notes: list[str]) -> Periods:
     days = read_times([dates], "dmy", [])[0]
-    days.faults[days.faults == Fault.NO_CLOCK] = Fault.NONE
+    days.allow_bare_dates()
     sieve.skip_unread(days, dates, "date")
     periods = read_numbers(numbers, NumberStyle(",")).values
     sieve.skip(~((periods >= 1) & (periods <= 100) & (periods % 1 == 0)), "the period cannot be read")

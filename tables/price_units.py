@@ -3,9 +3,9 @@
 import numpy as np
 
 from fleetvpp.tables import vocabulary as v
+from fleetvpp.tables.arrays import Floats
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import Numbers
-from fleetvpp.tables.series import Floats
 from fleetvpp.tables.sheet import Sheet
 from fleetvpp.tables.units import currency_in, price_unit_in
 
@@ -25,9 +25,7 @@ def per_mwh(sheet: Sheet, stated: str, numbers: Numbers) -> Floats:
         factor = price_unit_in(sheet.title)
     if factor is None:
         factor = _likely_factor(stated, numbers.values, sheet.notes)
-    factors = np.full(len(numbers.values), factor)
-    for unit, rows in numbers.units.items():
-        factors[rows] = typed.get(unit, factor if currency_in(unit) else np.nan)
+    factors = numbers.factors(factor, lambda unit: typed.get(unit, factor if currency_in(unit) else None))
     return np.where(factors == 1, numbers.values, np.round(numbers.values * factors, 9))
 
 

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from fleetvpp.tables.contents import shown
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.errors import InputError, shown
 from fleetvpp.tables.words import squeezed, words_of
 
 # A zone's code, and what publishers call it.

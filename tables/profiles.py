@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from fleetvpp.tables.contents import shown
-from fleetvpp.tables.csv_table import knowing
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.arrays import Floats
+from fleetvpp.tables.errors import InputError, shown
+from fleetvpp.tables.header import knowing
 from fleetvpp.tables.hints import NO_HINTS
 from fleetvpp.tables.numbers import not_a_number
-from fleetvpp.tables.series import Floats, Series, in_order
-from fleetvpp.tables.series_table import read_periods, time_columns
+from fleetvpp.tables.series import Series, in_order
+from fleetvpp.tables.series_layout import time_columns
+from fleetvpp.tables.series_times import read_periods
 from fleetvpp.tables.sheet import Cells, Sheet, open_sheet
 from fleetvpp.tables.text import warn
 from fleetvpp.tables.times import as_datetimes, as_timedeltas

@@ -5,11 +5,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from fleetvpp.tables.csv_table import in_utc, moment_at, read_table
+from fleetvpp.tables.csv_table import read_table
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
 from fleetvpp.tables.text import warn
-from fleetvpp.tables.times import read_times
+from fleetvpp.tables.times import in_utc, read_times
 
 STEP = timedelta(minutes=15)
 MOST_KW = 1e9
@@ -39,7 +39,7 @@ def read_request(path: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> list[Requ
                 table.number(cells["baseline_kw"], "baseline_kw"),
                 table.number(text, "activation_kw") if (text := cells.get("activation_kw")) else 0.0,
             )
-            moment = moment_at(times, index, cells["time"])
+            moment = times.moment(index, cells["time"])
             # The clock repeats an hour in autumn.
             row = RequestRow(in_utc(moment.replace(fold=moment in seen), zone), *powers_kw)
             seen.add(moment)

@@ -2,20 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fleetvpp.tables.arrays import Floats, Ints
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.skips import Sieve
-from fleetvpp.tables.times import Ints
-
-Floats = NDArray[np.float64]
+from fleetvpp.tables.times import HOUR_S
 
 _GAPS_SHOWN = 5
-_HOUR_S = 3600
 
 
 @dataclass(frozen=True)
@@ -35,13 +32,23 @@ class Periods:
     timezone: str | None  # That of the file's clock, if it has one.
 
 
-def lengths_between(start_s: Ints) -> Ints:
+@dataclass
+class Quoted:
+    """A file's prices for one zone, before they are put in order."""
+
+    periods: Periods
+    prices_per_mwh: Floats
+    price_zone: str | None
+    currency: str | None
+
+
+def _lengths_between(start_s: Ints) -> Ints:
     """For sorted, distinct starts. A longer step is a gap, unless it goes on as the new length."""
     steps = np.diff(start_s).tolist()
-    lengths, length = [], min(steps[:4], default=_HOUR_S)
+    lengths, length = [], min(steps[:4], default=HOUR_S)
     runs = [(step, len(list(run))) for step, run in groupby(steps)]
     for number, (step, count) in enumerate(runs, 1):
-        if step < length or (step <= _HOUR_S and count >= (2 if number == len(runs) else 3)):
+        if step < length or (step <= HOUR_S and count >= (2 if number == len(runs) else 3)):
             length = step
         lengths += [length] * count
     return np.array([*lengths, length][: len(start_s)], np.int64)
@@ -55,7 +62,7 @@ def in_order(
     length_s = periods.length_s.copy()
     if (unknown := sieve.kept & (length_s <= 0)).any():
         starts = np.unique(start_s[sieve.kept])
-        length_s[unknown] = lengths_between(starts)[np.searchsorted(starts, start_s[unknown])]
+        length_s[unknown] = _lengths_between(starts)[np.searchsorted(starts, start_s[unknown])]
         if len(starts) == 1:
             notes.append("The only period has no end, and is taken to last an hour.")
     sieve.skip(np.isnan(values), f"the {what} is missing or not a number")
@@ -88,15 +95,15 @@ def _gaps(start_s: Ints, length_s: Ints, what: str) -> list[str]:
     end_s = start_s + length_s
     if not len(gaps := np.flatnonzero(start_s[1:] > end_s[:-1])):
         return []
-    listed = "; ".join(f"{_shown(end_s[i])} to {_shown(start_s[i + 1])}" for i in gaps[:_GAPS_SHOWN])
-    hours = (start_s[gaps + 1] - end_s[gaps]).sum() / _HOUR_S
+    listed = "; ".join(f"{_time_text(end_s[i])} to {_time_text(start_s[i + 1])}" for i in gaps[:_GAPS_SHOWN])
+    hours = (start_s[gaps + 1] - end_s[gaps]).sum() / HOUR_S
     count = "is 1 gap" if len(gaps) == 1 else f"are {len(gaps):,} gaps"
     more = "; ..." if len(gaps) > _GAPS_SHOWN else ""
     return [f"There {count} without a {what}, {hours:g} h in all: {listed}{more}."]
 
 
-def _shown(second: np.int64, zone: tzinfo = UTC) -> str:
-    return datetime.fromtimestamp(int(second), zone).isoformat(timespec="minutes")
+def _time_text(second: np.int64) -> str:
+    return datetime.fromtimestamp(int(second), UTC).isoformat(timespec="minutes")
 
 
 def means_over(

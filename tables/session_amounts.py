@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fleetvpp.tables.arrays import Floats, Ints
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import MISSING, not_a_number
-from fleetvpp.tables.series import Floats
-from fleetvpp.tables.session_columns import Layout, energy_unit_column
+from fleetvpp.tables.session_layout import Layout, energy_unit_column
 from fleetvpp.tables.sheet import Cells, Sheet
 from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
@@ -16,6 +16,7 @@ from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
 # Beyond any vehicle: such a figure is in another unit, or wrong.
 MOST_ENERGY_KWH = 2000.0
 MOST_POWER_KW = 4000.0
+ASSUMED_POWER_KW = 7.0
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ def read_amounts(sheet: Sheet, layout: Layout, cells: Cells, sieve: Sieve) -> tu
 
 
 def _amounts(
-    sheet: Sheet, quantity: _Quantity, column: int, less: int | None, cells: Cells, sieve: Sieve
+    sheet: Sheet, quantity: _Quantity, column: int, start_column: int | None, cells: Cells, sieve: Sieve
 ) -> Floats:
-    """`less` is the column of the meter's reading at the start."""
+    """With a `start_column`, the amount is the difference of two meter readings."""
     meaning, name, texts = quantity.meaning, sheet.headers[column], cells.columns[column]
     factor = given_unit(sheet.hints, meaning, quantity.units) or unit_in(name, quantity.units)
     if factor is None and quantity is _ENERGY:
@@ -65,16 +66,14 @@ def _amounts(
     whole = factor is not None and factor < 1
     numbers = sheet.numbers(column, texts, whole)
     values = numbers.values
-    if less is not None:
-        values = (values - sheet.numbers(less, cells.columns[less], whole).values).round(6)
-        sheet.notes.append(f"The energy is {name!r} less {sheet.headers[less]!r}.")
+    if start_column is not None:
+        values = (values - sheet.numbers(start_column, cells.columns[start_column], whole).values).round(6)
+        sheet.notes.append(f"The energy is {name!r} less {sheet.headers[start_column]!r}.")
     typed = {unit: unit_in(unit, quantity.units) for unit in numbers.units}
     factor = (
         factor or next(filter(None, typed.values()), None) or _likely_factor(sheet, quantity, name, values)
     )
-    factors = np.full(len(values), factor)
-    for unit, rows in numbers.units.items():
-        factors[rows] = typed[unit] or np.nan
+    factors = numbers.factors(factor, typed.get)
     # Dividing by 1000 gives the nearest number, which multiplying by 0.001 may miss.
     values = np.where(factors < 1, values / 1000, values * factors)
 
@@ -108,3 +107,13 @@ def _likely_factor(sheet: Sheet, quantity: _Quantity, name: str, values: Floats)
         f" {option} settles it."
     )
     return 1.0 if usual < low else 0.001
+
+
+def with_assumed_power(power_kw: Floats, energy_kwh: Floats, stay_s: Ints, notes: list[str]) -> Floats:
+    if unknown := int((power_kw == 0).sum()):
+        notes.append(
+            f"Power: {unknown:,} sessions state none, and charge at {ASSUMED_POWER_KW:g} kW,"
+            " or faster where their energy would not otherwise fit their stay."
+        )
+    needed_kw = np.ceil(energy_kwh * 3600 / stay_s * 1000) / 1000
+    return np.where(power_kw == 0, needed_kw.clip(ASSUMED_POWER_KW, MOST_POWER_KW), power_kw)

@@ -1,45 +1,49 @@
-"""Gives each session of a log an id, and a plug, that no other has at the time."""
+"""Reads a log's ids, and gives each session an id and a plug that no other has at the time."""
 
 import heapq
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
 
-from fleetvpp.tables.times import Ints
+from fleetvpp.tables.arrays import Ints
+from fleetvpp.tables.labels import Labels
+from fleetvpp.tables.numbers import MISSING
+from fleetvpp.tables.session_layout import Layout
+from fleetvpp.tables.sheet import Cells
+
+_MOST_ID_LETTERS = 180
 
 
-@dataclass(frozen=True)
-class Labels:
-    """A column with few distinct texts, each held once."""
+def read_session_ids(layout: Layout, cells: Cells) -> list[str]:
+    if "session" not in layout.columns:
+        return [""] * len(cells.lines)
+    names, *parts = (cells.columns[column] for column in layout.columns["session"])
+    if parts:
+        names = Labels.of(names).joined(Labels.of(parts[0])).texts()
+    if max(map(len, names), default=0) > _MOST_ID_LETTERS:
+        names = [name[:_MOST_ID_LETTERS] for name in names]
+    return names
 
-    names: list[str]
-    codes: Ints
 
-    @classmethod
-    def of(cls, texts: Sequence[str]) -> "Labels":
-        numbers = {name: number for number, name in enumerate(dict.fromkeys(texts))}
-        return cls(list(numbers), np.fromiter(map(numbers.__getitem__, texts), np.int64, len(texts)))
+def read_chargers(layout: Layout, cells: Cells) -> Labels:
+    return read_labels(layout, cells, "charger").renamed(lambda name: name[:_MOST_ID_LETTERS])
 
-    def __getitem__(self, rows: Ints | slice) -> "Labels":
-        return Labels(self.names, self.codes[rows])
 
-    def renamed(self, rename: Callable[[str], str]) -> "Labels":
-        new = Labels.of(list(map(rename, self.names)))
-        return new[self.codes]
+def read_labels(layout: Layout, cells: Cells, meaning: str) -> Labels:
+    if meaning not in layout.columns:
+        return Labels([""], np.zeros(len(cells.lines), np.int64))
+    labels, *parts = (Labels.of(cells.columns[column]) for column in layout.columns[meaning])
+    if not layout.is_plain:
+        labels, *parts = (own.renamed(_tidied) for own in (labels, *parts))
+    return labels.joined(parts[0]) if parts else labels
 
-    def joined(self, parts: "Labels") -> "Labels":
-        """As NAME/PART, where there is a name."""
-        pairs, codes = np.unique(self.codes * len(parts.names) + parts.codes, return_inverse=True)
-        texts = (
-            (self.names[pair // len(parts.names)], parts.names[pair % len(parts.names)]) for pair in pairs
-        )
-        return Labels.of([f"{name}/{part}" if name and part else name for name, part in texts])[codes]
 
-    def texts(self) -> list[str]:
-        return list(np.array(self.names, object)[self.codes].tolist())
+def _tidied(name: str) -> str:
+    """A column with gaps often comes back from a data frame with 2.0 for 2."""
+    return "" if name.lower() in MISSING else re.sub(r"^(\d+)\.0$", r"\1", name.replace("\xa0", " "))
 
 
 class _Numbering:
@@ -58,7 +62,7 @@ class _Numbering:
                 return numbered
 
 
-def own_plugs(chargers: Labels, arrival_s: Ints, departure_s: Ints, assumptions: list[str]) -> Labels:
+def own_plugs(chargers: Labels, arrival_s: Ints, departure_s: Ints, notes: list[str]) -> Labels:
     # Sessions that name no charger share one station.
     stations = chargers.renamed(lambda name: name or "charger")
     order = np.argsort(stations.codes, kind="stable")
@@ -83,14 +87,12 @@ def own_plugs(chargers: Labels, arrival_s: Ints, departure_s: Ints, assumptions:
     is_further = np.array([plug not in first_plugs for plug in plugs])
     moved = int((is_further[codes] & np.array([bool(name) for name in chargers.names])[chargers.codes]).sum())
     if moved:
-        assumptions.append(
-            f"{moved:,} sessions use a further plug (#2), since stays at their charger overlap."
-        )
+        notes.append(f"{moved:,} sessions use a further plug (#2), since stays at their charger overlap.")
     return Labels(plugs, codes)
 
 
-def own_ids(names: list[str], assumptions: list[str]) -> list[str]:
+def own_ids(names: list[str], notes: list[str]) -> list[str]:
     if not (renamed := len(names) - len(set(names))):
         return names
-    assumptions.append(f"{renamed:,} sessions share their id with an earlier one, and are numbered (#2).")
+    notes.append(f"{renamed:,} sessions share their id with an earlier one, and are numbered (#2).")
     return list(map(_Numbering(names).next, names))

@@ -1,7 +1,6 @@
 """Reads a log of charging sessions, and says what it had to assume."""
 
 import gc
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,25 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fleetvpp.tables.arrays import Floats, Ints
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.numbers import MISSING
-from fleetvpp.tables.series import Floats
-from fleetvpp.tables.session_amounts import MOST_ENERGY_KWH as MOST_ENERGY_KWH
-from fleetvpp.tables.session_amounts import MOST_POWER_KW as MOST_POWER_KW
-from fleetvpp.tables.session_amounts import read_amounts
-from fleetvpp.tables.session_columns import COLUMNS as COLUMNS
-from fleetvpp.tables.session_columns import REQUIRED as REQUIRED
-from fleetvpp.tables.session_columns import Layout, find_layout, names_a_session_column
-from fleetvpp.tables.session_ids import Labels, own_ids, own_plugs
+from fleetvpp.tables.labels import Labels
+from fleetvpp.tables.session_amounts import read_amounts, with_assumed_power
+from fleetvpp.tables.session_ids import own_ids, own_plugs, read_chargers, read_labels, read_session_ids
+from fleetvpp.tables.session_layout import Layout, find_layout
+from fleetvpp.tables.session_merits import names_a_session_column
 from fleetvpp.tables.session_times import Stays, read_stays
-from fleetvpp.tables.sheet import Cells, Sheet, open_sheet
+from fleetvpp.tables.sheet import Sheet, open_sheet
 from fleetvpp.tables.skips import Sieve, Skipped
-from fleetvpp.tables.times import Ints, as_datetimes
+from fleetvpp.tables.times import as_datetimes
 
-ASSUMED_POWER_KW = 7.0
 _ALL = slice(None)
-_MOST_ID_LETTERS = 180
 _MOST_KWH_IN_A_MINUTE = 22 / 60
 
 
@@ -123,15 +117,15 @@ def sessions_of(sheet: Sheet, timezone: str | None) -> SessionColumns:
     sieve = Sieve.of(sheet, cells)
     stays = read_stays(sheet, layout, cells, sieve, timezone)
     energy_kwh, power_kw, priority = read_amounts(sheet, layout, cells, sieve)
-    names = _session_ids(layout, cells)
-    chargers = _labels(layout, cells, "charger").renamed(lambda name: name[:_MOST_ID_LETTERS])
-    sites = _labels(layout, cells, "site")
+    ids = read_session_ids(layout, cells)
+    chargers = read_chargers(layout, cells)
+    sites = read_labels(layout, cells, "site")
     del cells  # Its texts take more memory than the sessions will.
     if not layout.is_plain:
         _keep_brief_stays(stays, energy_kwh, sieve, sheet.notes)
     sieve.skip(stays.departure_s <= stays.arrival_s, "the departure is not after the arrival")
     _skip_repeats(
-        sheet, layout, sieve, stays, names, [chargers.codes, sites.codes, energy_kwh, power_kw, priority]
+        sheet, layout, sieve, stays, ids, [chargers.codes, sites.codes, energy_kwh, power_kw, priority]
     )
     if not sieve.kept.any():
         said = [note for note in sheet.notes if "--units" in note] + sieve.reports
@@ -140,28 +134,26 @@ def sessions_of(sheet: Sheet, timezone: str | None) -> SessionColumns:
     rows = np.flatnonzero(sieve.kept)
     rows = rows[np.argsort(stays.arrival_s[rows], kind="stable")]
     arrival_s, departure_s, energy_kwh = stays.arrival_s[rows], stays.departure_s[rows], energy_kwh[rows]
-    power_kw = _with_power(power_kw[rows], energy_kwh, departure_s - arrival_s, sheet.notes)
+    power_kw = with_assumed_power(power_kw[rows], energy_kwh, departure_s - arrival_s, sheet.notes)
     # The ids are checked in the file's order, in which they also lie in memory.
-    if not all(names):
-        names = [name or f"line-{line}" for name, line in zip(names, sieve.lines.tolist(), strict=True)]
-    are_unique = len(set(names)) == len(names)
-    names = np.fromiter(names, object, len(names))[rows].tolist()
+    if not all(ids):
+        ids = [own or f"line-{line}" for own, line in zip(ids, sieve.lines.tolist(), strict=True)]
+    are_unique = len(set(ids)) == len(ids)
+    ids = np.fromiter(ids, object, len(ids))[rows].tolist()
     chargers = own_plugs(chargers[rows], arrival_s, departure_s, sheet.notes)
-    names = names if are_unique else own_ids(names, sheet.notes)
-    said = sheet.notes + sieve.reports
+    ids = ids if are_unique else own_ids(ids, sheet.notes)
+    notes = sheet.notes + sieve.reports
     figures = arrival_s, departure_s, energy_kwh, power_kw, priority[rows]
-    return SessionColumns(names, chargers, *figures, sites[rows], stays.timezone, said, named, sieve.skipped)
+    return SessionColumns(ids, chargers, *figures, sites[rows], stays.timezone, notes, named, sieve.skipped)
 
 
-def _keep_brief_stays(stays: Stays, energy_kwh: Floats, sieve: Sieve, assumptions: list[str]) -> None:
+def _keep_brief_stays(stays: Stays, energy_kwh: Floats, sieve: Sieve, notes: list[str]) -> None:
     """An export that drops the seconds shows no length for a stay that did take a little energy."""
     brief = sieve.kept & (stays.departure_s == stays.arrival_s) & (stays.arrival_s % 60 == 0)
     brief &= (energy_kwh > 0) & (energy_kwh <= _MOST_KWH_IN_A_MINUTE)
     if brief.any():
         stays.departure_s[brief] += 60
-        assumptions.append(
-            f"{brief.sum():,} sessions end in the minute they begin, and are given that minute."
-        )
+        notes.append(f"{brief.sum():,} sessions end in the minute they begin, and are given that minute.")
 
 
 def _shared_floats(values: Floats) -> list[float]:
@@ -170,33 +162,8 @@ def _shared_floats(values: Floats) -> list[float]:
     return list(distinct.astype(object)[inverse].tolist())
 
 
-def _session_ids(layout: Layout, cells: Cells) -> list[str]:
-    if "session" not in layout.columns:
-        return [""] * len(cells.lines)
-    names, *parts = (cells.columns[column] for column in layout.columns["session"])
-    if parts:
-        names = Labels.of(names).joined(Labels.of(parts[0])).texts()
-    if max(map(len, names), default=0) > _MOST_ID_LETTERS:
-        names = [name[:_MOST_ID_LETTERS] for name in names]
-    return names
-
-
-def _labels(layout: Layout, cells: Cells, meaning: str) -> Labels:
-    if meaning not in layout.columns:
-        return Labels([""], np.zeros(len(cells.lines), np.int64))
-    labels, *parts = (Labels.of(cells.columns[column]) for column in layout.columns[meaning])
-    if not layout.is_plain:
-        labels, *parts = (own.renamed(_tidied) for own in (labels, *parts))
-    return labels.joined(parts[0]) if parts else labels
-
-
-def _tidied(name: str) -> str:
-    """A column with gaps often comes back from a data frame with 2.0 for 2."""
-    return "" if name.lower() in MISSING else re.sub(r"^(\d+)\.0$", r"\1", name.replace("\xa0", " "))
-
-
 def _skip_repeats(
-    sheet: Sheet, layout: Layout, sieve: Sieve, stays: Stays, names: list[str], amounts: list[Floats | Ints]
+    sheet: Sheet, layout: Layout, sieve: Sieve, stays: Stays, ids: list[str], amounts: list[Floats | Ints]
 ) -> None:
     rows = np.flatnonzero(sieve.kept)
     # Only rows with equal times need comparing in full.
@@ -204,10 +171,10 @@ def _skip_repeats(
     _, inverse, counts = np.unique(stay, return_inverse=True, return_counts=True)
     rows = rows[counts[inverse] > 1]
     if "session" in layout.columns:
-        rows = rows[np.array([bool(names[row]) for row in rows.tolist()], np.bool_)]
+        rows = rows[np.array([bool(ids[row]) for row in rows.tolist()], np.bool_)]
     listed = rows.tolist()
     keys = zip(
-        [names[row] for row in listed],
+        [ids[row] for row in listed],
         *(own[rows].tolist() for own in (stays.arrival_s, stays.departure_s, *amounts)),
         strict=True,
     )
@@ -221,13 +188,3 @@ def _skip_repeats(
             sheet.notes.append(f"{doubtful:,} rows equal an earlier one. They have no ids, so they are kept.")
         repeats &= certain
     sieve.skip(repeats, "the row repeats an earlier one")
-
-
-def _with_power(power_kw: Floats, energy_kwh: Floats, stay_s: Ints, assumptions: list[str]) -> Floats:
-    if unknown := int((power_kw == 0).sum()):
-        assumptions.append(
-            f"Power: {unknown:,} sessions state none, and charge at {ASSUMED_POWER_KW:g} kW,"
-            " or faster where their energy would not otherwise fit their stay."
-        )
-    needed_kw = np.ceil(energy_kwh * 3600 / stay_s * 1000) / 1000
-    return np.where(power_kw == 0, needed_kw.clip(ASSUMED_POWER_KW, MOST_POWER_KW), power_kw)

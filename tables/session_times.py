@@ -2,29 +2,26 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from datetime import timezone as fixed_offset
+from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from fleetvpp.tables.arrays import Floats, Ints
 from fleetvpp.tables.contents import Content, content_of
 from fleetvpp.tables.errors import InputError
-from fleetvpp.tables.series import Floats
-from fleetvpp.tables.session_columns import Layout
+from fleetvpp.tables.session_layout import Layout
 from fleetvpp.tables.sheet import Cells, Sheet
 from fleetvpp.tables.skips import Sieve
+from fleetvpp.tables.time_zones import follow_zone_column, set_offsets, zone_named_in, zone_of
 from fleetvpp.tables.times import (
     DAY_S,
     Fault,
-    Ints,
     Times,
-    joined,
-    read_times,
+    dates_with_clocks,
     with_day_and_month_swapped,
 )
 from fleetvpp.tables.units import DURATION_S, given_unit, unit_in
-from fleetvpp.tables.zones import follow_zone_column, set_offsets, zone_named_in, zone_of
 
 _LONGEST_STAY_S = 366 * DAY_S
 # Not the year 1, which some programs write for no time at all.
@@ -49,26 +46,21 @@ class Stays:
 def read_stays(sheet: Sheet, layout: Layout, cells: Cells, sieve: Sieve, given: str | None) -> Stays:
     """Skips the rows whose times cannot be read."""
     columns = layout.columns
-    arrival_texts = _texts(cells, columns["arrival"])
-    departure_texts = _texts(cells, columns["departure"]) if "departure" in columns else []
+    arrival_texts = _time_texts(cells, columns["arrival"])
+    departure_texts = _time_texts(cells, columns["departure"]) if "departure" in columns else []
     if any(map(_NO_CENTURY.match, arrival_texts[:100])):
         sheet.notes.append("Years such as 0014 lack their century, and are read as 2014.")
         arrival_texts, departure_texts = (
             [_NO_CENTURY.sub("20", text) for text in texts] for texts in (arrival_texts, departure_texts)
         )
     same_day = len(columns.get("departure", ())) == 1 and (
-        content_of(sheet, columns["departure"][0], True) == Content.CLOCK
+        content_of(sheet, columns["departure"][0], numbers_may_be_times=True) == Content.CLOCK
     )
     if same_day:
         days = cells.columns[columns["arrival"][0]]
         dates = days if len(columns["arrival"]) > 1 else [re.sub(r"[T ]\d+:.*", "", text) for text in days]
-        departure_texts = joined(dates, departure_texts)
-    try:
-        arrivals, departures = read_times(
-            [arrival_texts, departure_texts], sheet.hints.date_order, sheet.notes
-        )
-    except ValueError as error:
-        raise InputError(f"{sheet.place}: {error}") from None
+        departure_texts = dates_with_clocks(dates, departure_texts)
+    arrivals, departures = sheet.times([arrival_texts, departure_texts])
     _refuse_bare_dates(sheet, layout, arrivals, departures, arrival_texts)
     sieve.skip_unread(arrivals, arrival_texts, "arrival")
     ends = [arrivals]
@@ -93,9 +85,9 @@ def read_stays(sheet: Sheet, layout: Layout, cells: Cells, sieve: Sieve, given: 
     return Stays(arrival_s, departure_s, zone)
 
 
-def _texts(cells: Cells, columns: tuple[int, ...]) -> list[str]:
+def _time_texts(cells: Cells, columns: tuple[int, ...]) -> list[str]:
     first, *clock = (cells.columns[column] for column in columns)
-    return joined(first, clock[0]) if clock else first
+    return dates_with_clocks(first, clock[0]) if clock else first
 
 
 def _refuse_bare_dates(
@@ -175,13 +167,10 @@ def _settle_zones(
 
 
 def _one_for_each_day(times: Times) -> list[datetime]:
-    _, rows = np.unique((times.wall_s // DAY_S * 4 * DAY_S + times.offset_s)[::-1], return_index=True)
-    return [
-        datetime.fromtimestamp(wall_s, UTC).replace(tzinfo=fixed_offset(timedelta(seconds=offset_s)))
-        for wall_s, offset_s in zip(
-            times.wall_s[::-1][rows].tolist(), times.offset_s[::-1][rows].tolist(), strict=True
-        )
-    ]
+    """The last time of each day and offset."""
+    last_first = times[::-1]
+    _, rows = np.unique(last_first.wall_s // DAY_S * 4 * DAY_S + last_first.offset_s, return_index=True)
+    return [last_first.moment(row, "") for row in rows.tolist()]
 
 
 def _durations_s(sheet: Sheet, column: int, cells: Cells, sieve: Sieve) -> Ints:
@@ -191,9 +180,7 @@ def _durations_s(sheet: Sheet, column: int, cells: Cells, sieve: Sieve) -> Ints:
     seconds: Floats = np.array([spelt[text] for text in texts], np.float64)
     numbers = sheet.numbers(column, texts)
     factor = given_unit(sheet.hints, "duration", DURATION_S) or unit_in(name, DURATION_S)
-    factors = np.full(len(texts), factor or 0.0)
-    for unit, rows in numbers.units.items():
-        factors[rows] = unit_in(unit, DURATION_S) or np.nan
+    factors = numbers.factors(factor or 0.0, lambda unit: unit_in(unit, DURATION_S))
     if (np.isnan(seconds) & (numbers.values > 0) & (factors == 0)).any():
         raise InputError(f"{sheet.place}: {name!r} states no unit; give --units duration=h, min or s")
     seconds = np.where(np.isnan(seconds), numbers.values * factors, seconds)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fleetvpp.tables.arrays import Flags
 from fleetvpp.tables.sheet import Cells, Sheet
-from fleetvpp.tables.times import Fault, Flags, Times
+from fleetvpp.tables.times import Fault, Times
 
 _LINES_SHOWN = 10
 # More rows than this that are too long mean that the table itself is misunderstood.

@@ -1,4 +1,4 @@
-"""Named tables that belong together: the files of a folder, or the sheets of a workbook."""
+"""A depot's named tables: the files of a folder, or the sheets of a workbook."""
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -7,17 +7,17 @@ from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any
 
-from fleetvpp.tables.contents import shown
-from fleetvpp.tables.csv_table import Table, in_utc, knowing, moment_at, parse_time, read_table, table_of
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.csv_table import Table, parse_time, read_table, table_of
+from fleetvpp.tables.errors import InputError, shown
+from fleetvpp.tables.header import knowing
 from fleetvpp.tables.hints import Hints
 from fleetvpp.tables.numbers import written
 from fleetvpp.tables.rows import Rows
 from fleetvpp.tables.sheet import sheet_of_workbook
 from fleetvpp.tables.text import read_bytes, read_toml, warn
-from fleetvpp.tables.times import Times, read_times
+from fleetvpp.tables.times import Times, in_utc, read_times
 from fleetvpp.tables.words import key_of
-from fleetvpp.tables.workbook import is_workbook, sheets_of
+from fleetvpp.tables.workbook_rows import is_workbook, sheets_of
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _SETTINGS_SHEETS = ("settings", "options")
@@ -134,7 +134,7 @@ class TableSet:
 
     def moment(self, name: str, column: str, index: int) -> datetime:
         text = self._tables[name].rows[index][1][column]
-        return in_utc(moment_at(self._times[name, column], index, text), self._zone)
+        return in_utc(self._times[name, column].moment(index, text), self._zone)
 
 
 def _settings_in(place: str, rows: Rows) -> dict[str, Any]:

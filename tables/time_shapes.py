@@ -66,12 +66,12 @@ _PATTERNS = [
     )
 ]
 CLOCK = re.compile(_CLOCK.replace("0", r"\d"), re.IGNORECASE)
-FIELDS = ("year", "month", "day", "first", "second", "hour", "minute", "sec", "offset_h", "offset_min")
+_FIELDS = ("year", "month", "day", "first", "second", "hour", "minute", "sec", "offset_h", "offset_min")
 TO_SHAPE = str.maketrans("123456789", "0" * 9)
 
 
 class Shape(NamedTuple):
-    spans: dict[str, tuple[int, int]]  # Where the digits of each of FIELDS stand.
+    spans: dict[str, tuple[int, int]]  # Where the digits of each of _FIELDS stand.
     month: int  # If it is named.
     half: str  # "a", "p" or nothing.
     sign: int  # Of the offset; 0 if it has none.
@@ -90,7 +90,7 @@ def shape_of(shape: str) -> Shape | None:
         if (name and not month) or (zone and zone not in OFFSET_S):
             continue
         return Shape(
-            {key: found.span(key) for key in FIELDS if key in parts},
+            {key: found.span(key) for key in _FIELDS if key in parts},
             month,
             parts.get("half", "").lower(),
             {"+": 1, "-": -1, "": 0}[parts.get("sign", "")],

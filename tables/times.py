@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from enum import IntEnum
 from itertools import chain, repeat
 from typing import Any
@@ -14,14 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fleetvpp.tables.arrays import Flags, Ints
 from fleetvpp.tables.hints import DateOrder
 from fleetvpp.tables.numbers import MISSING
 from fleetvpp.tables.time_shapes import TO_SHAPE, Shape, shape_of
 
-Ints = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-
-DAY_S = 86_400
+HOUR_S, DAY_S = 3600, 86_400
 NO_OFFSET = 10 * DAY_S
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 _SERIAL_OF_EPOCH = 25_569
@@ -72,6 +70,22 @@ class Times:
         offset_s[naive] = np.array([offset.total_seconds() for offset in offsets], np.int64)[inverse]
         return self.wall_s - offset_s
 
+    def moment(self, row: int, text: str) -> datetime:
+        """Naive if its text has no offset. ValueError says why the text is no time."""
+        if fault := Fault(self.faults[row]):
+            raise ValueError(fault.describe(text))
+        offset_s = int(self.offset_s[row])
+        zone = None if offset_s == NO_OFFSET else timezone(timedelta(seconds=offset_s))
+        return datetime.fromtimestamp(int(self.wall_s[row]), UTC).replace(tzinfo=zone)
+
+    def allow_bare_dates(self) -> None:
+        """They stand for their midnight."""
+        self.faults[self.faults == Fault.NO_CLOCK] = Fault.NONE
+
+
+def in_utc(moment: datetime, zone: tzinfo) -> datetime:
+    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).astimezone(UTC)
+
 
 def as_datetimes(utc_s: Ints) -> list[datetime]:
     return list(map(datetime.fromtimestamp, utc_s.tolist(), repeat(UTC)))
@@ -81,8 +95,8 @@ def as_timedeltas(lengths_s: Ints) -> list[timedelta]:
     return [timedelta(seconds=seconds) for seconds in lengths_s.tolist()]
 
 
-def joined(dates: Sequence[str], clocks: Iterable[str]) -> list[str]:
-    """A column of dates with its column of times of day."""
+def dates_with_clocks(dates: Sequence[str], clocks: Iterable[str]) -> list[str]:
+    """Joins a column of dates and one of times of day."""
     day_of = {text: _MIDNIGHT.sub("", text) for text in set(dates)}
     for text, day in day_of.items():
         if _SERIAL.fullmatch(day) and day.isdigit():
@@ -126,6 +140,8 @@ def _first_day(months: Ints) -> Ints:
 
 
 class _Fields:
+    """The parts of each time as numbers, before the order of day and month is known."""
+
     def __init__(self, count: int) -> None:
         self.year, self.month, self.day = (np.ones(count, np.int32) for _ in range(3))
         self.clock_s = np.zeros(count, np.int32)

@@ -16,7 +16,7 @@ _DURATIONS = {
     3600.0: "h hr hrs hour hours std stunden heures horas ore uur timer timmar",
 }
 DURATION_S = {name: seconds for seconds, names in _DURATIONS.items() for name in names.split()}
-CURRENCIES = ("eur", "euro", "usd", "gbp", "chf", "dkk", "nok", "sek", "pln", "czk", "huf", "ron", "aud")
+_CURRENCIES = ("eur", "euro", "usd", "gbp", "chf", "dkk", "nok", "sek", "pln", "czk", "huf", "ron", "aud")
 _CENTS = {"c", "ct", "cts", "cent", "cents", "eurocent", "ceur", "p", "pence", "ore", "snt", "rp", "gr"}
 _OTHERS = {"km", "m", "kg", "m2", "a", "v", "utc", "hhmmss", "hhmm"}
 _BRACKETED = re.compile(r"[(\[][^()\[\]]{1,20}[)\]]")
@@ -45,18 +45,21 @@ def price_unit_in(name: str) -> float | None:
 
 
 def currency_in(name: str) -> str | None:
-    return next((word[:3].upper() for word in words_of(name) if word in CURRENCIES), None)
+    return next((word[:3].upper() for word in words_of(name) if word in _CURRENCIES), None)
 
 
 def is_unit(text: str) -> bool:
     """Whether a cell holds a unit and nothing else."""
     word = squeezed(text)
-    if any(word in units for units in (ENERGY_KWH, POWER_KW, DURATION_S, CURRENCIES, _OTHERS)) or text == "%":
+    if (
+        any(word in units for units in (ENERGY_KWH, POWER_KW, DURATION_S, _CURRENCIES, _OTHERS))
+        or text == "%"
+    ):
         return True
     words = words_of(text)
     return bool(_BRACKETED.fullmatch(text)) or (
         "/" in text
-        and all(w in ENERGY_KWH or w in CURRENCIES or w in _CENTS for w in words)
+        and all(w in ENERGY_KWH or w in _CURRENCIES or w in _CENTS for w in words)
         and len(words) > 1
     )
 

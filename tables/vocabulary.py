@@ -20,6 +20,10 @@ class Words:
         return not self._whole.isdisjoint(words_and_pairs) or bool(self._parts.search(spaced))
 
 
+def any_found_in(name: str, *kinds: Words) -> bool:
+    return any(words.found_in(name) for words in kinds)
+
+
 @lru_cache(maxsize=1024)
 def _forms(name: str) -> tuple[str, tuple[str, ...]]:
     words = words_of(name)
@@ -109,7 +113,7 @@ NOT_A_NAME = Words(
     "type* typ tipo model* modell* status state address adresse* power* vendor manufacturer company owner"
     " operator count lat* lon lng longitude zip postal city user* card tag token"
 )
-ZONE = Words("timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
+TIME_ZONE = Words("timezone* tz zeitzone* fuseau tijdzone* tidssone* tidszon* zonahoraria")
 PRICE = Words(
     "price* preis* prix precio* prezz* prijs* prijzen pris* preco* hinta* cena ceny tarif* spot* pun lmp"
     " dayahead rrp"

@@ -1,4 +1,4 @@
-"""Makes the names of columns comparable."""
+"""Makes names comparable, however their words are spelt and joined. Their meaning is in `vocabulary`."""
 
 import re
 import unicodedata

@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
 
+from fleetvpp.tables.arrays import Flags
 from fleetvpp.tables.time_shapes import OFFSET_S, ZONE_OF_ABBREVIATION
-from fleetvpp.tables.times import NO_OFFSET, Flags, Times
+from fleetvpp.tables.times import NO_OFFSET, Times
 from fleetvpp.tables.words import words_of
 
 # Many zones share the same clock changes; these are the names that people know them by.

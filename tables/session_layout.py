@@ -1,31 +1,31 @@
 """Finds what each column of a session log means, from its name and its content."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 
 from fleetvpp.tables import vocabulary as v
-from fleetvpp.tables.contents import Content, column_called, content_of, shown
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.contents import Content, content_of
+from fleetvpp.tables.errors import InputError, shown
 from fleetvpp.tables.hints import SESSION_MEANINGS
 from fleetvpp.tables.numbers import written
+from fleetvpp.tables.session_merits import (
+    NEITHER_END,
+    PLAIN_NAMES,
+    duration_merit,
+    end_of_stay,
+    energy_merit,
+    may_name_a_time,
+    meter_merit,
+    name_merit,
+    power_merit,
+    session_merit,
+)
 from fleetvpp.tables.sheet import Sheet
-from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, unit_in
+from fleetvpp.tables.units import ENERGY_KWH
 from fleetvpp.tables.words import key_of, squeezed, words_of
 
-# The plain names of each column, best first. Delivered energy is the need; requested energy is a wish.
-COLUMNS = {
-    "arrival": ("arrival", "connection_time", "connectiontime", "plug_in", "start_time", "start"),
-    "departure": ("departure", "disconnect_time", "disconnecttime", "plug_out", "end_time", "end"),
-    "energy": ("energy_kwh", "delivered_energy_kwh", "kwh_delivered", "kwhdelivered", "kwh"),
-    "power": ("max_power_kw", "power_kw"),
-    "session": ("session_id", "sessionid", "transaction_id"),
-    "priority": ("priority",),
-    "site": ("site_id",),
-    "charger": ("charger_id", "station_id", "stationid", "evse_id"),
-}
-REQUIRED = ("arrival", "departure", "energy")
+_REQUIRED = ("arrival", "departure", "energy")
 
 # One column; or two, for a date with its time of day, a charger with its connector, and the two ends' zones.
 Found = tuple[int, ...]
@@ -35,11 +35,6 @@ Found = tuple[int, ...]
 class Layout:
     columns: dict[str, Found]  # By meaning.
     is_plain: bool
-
-
-def names_a_session_column(name: str) -> bool:
-    kinds = (v.PLUGGED_IN, v.PLUGGED_OUT, v.START, v.END, v.ENERGY, v.POWER, v.DURATION, v.TIME)
-    return len(name) <= 80 and any(words.found_in(name) for words in kinds)
 
 
 def looks_like_a_log(sheet: Sheet, surely: bool) -> bool:
@@ -61,11 +56,11 @@ def find_layout(sheet: Sheet) -> Layout:
     """A log with the plain names of the required columns is read by plain names alone."""
     finder, keys = _Finder(sheet), {key_of(name): column for column, name in enumerate(sheet.headers)}
     plain: dict[str, Found] = {}
-    for meaning, names in COLUMNS.items():
+    for meaning, names in PLAIN_NAMES.items():
         if present := [keys[name] for name in names if name in keys]:
             plain[meaning] = (present[0],)
     found = finder.everything()
-    is_plain = all(meaning in plain for meaning in REQUIRED) and not any(
+    is_plain = all(meaning in plain for meaning in _REQUIRED) and not any(
         finder.content(plain[end][0]) in (Content.CLOCK, Content.NUMBER)
         or _is_split(sheet, plain[end], found[end])
         for end in ("arrival", "departure")
@@ -110,74 +105,51 @@ def _is_split(sheet: Sheet, plain: Found, found: Found) -> bool:
     """Whether a plainly named column has only the date, and another the time of day."""
     if plain != found[:-1]:
         return False
-    return _side(sheet.headers[found[1]]) != ("", 0) or ":" not in "".join(sheet.examples(found[0]))
+    return end_of_stay(sheet.headers[found[1]]) != NEITHER_END or ":" not in "".join(sheet.examples(found[0]))
 
 
 def _given(sheet: Sheet, meaning: str) -> Found:
     name = sheet.hints.columns[meaning]
     names = [name] if name in sheet.headers else name.split("+", 1)
-    return tuple(column_called(sheet, part, meaning) for part in names if part.strip())
+    return tuple(sheet.column_called(part, meaning) for part in names if part.strip())
 
 
 def _check_required(sheet: Sheet, columns: dict[str, Found]) -> None:
     known = set(columns)
     known |= {"departure"} if "duration" in known else set()
     known |= {"energy"} if {"meter_start", "meter_end"} <= known else set()
-    for meaning in REQUIRED:
+    for meaning in _REQUIRED:
         if meaning not in known:
             raise InputError(
                 f"{sheet.place}: no {meaning} column among {shown(sheet.headers)};"
-                f" name one {COLUMNS[meaning][0]}, or give --columns {meaning}=NAME"
+                f" name one {PLAIN_NAMES[meaning][0]}, or give --columns {meaning}=NAME"
             )
 
 
-def _may_name_a_time(name: str) -> bool:
-    kinds = (v.PLUGGED_IN, v.PLUGGED_OUT, v.START, v.END, v.TIME, v.CREATED)
-    others = (v.METER, v.ENERGY, v.IDENTITY, v.DURATION, v.DISTANCE)
-    return any(words.found_in(name) for words in kinds) and (
-        key_of(name) in COLUMNS["arrival"] or not any(words.found_in(name) for words in others)
-    )
-
-
-def _side(name: str) -> tuple[str, int] | None:
-    """The end of the stay that a name speaks of, and its rank: plugging, then the session, then charging."""
-    if v.WISHED.found_in(name) or v.NOT_THE_STAY.found_in(name):
-        return None
-    rank = 1 if v.CHARGING.found_in(name) else 2
-    for words, side in (
-        (v.PLUGGED_OUT, ("departure", 3)),
-        (v.END, ("departure", rank + v.PLUGGED_IN.found_in(name))),
-        (v.PLUGGED_IN, ("arrival", 3)),
-        (v.START, ("arrival", rank)),
-        (v.CREATED, ("arrival", 0)),
-    ):
-        if words.found_in(name):
-            return side
-    return "", 0
-
-
 class _Finder:
+    """Takes for each meaning the column of most merit among those whose content fits."""
+
     def __init__(self, sheet: Sheet) -> None:
         self._sheet, self._names = sheet, sheet.headers
         self.doubts: list[str] = []
-        self.content = cache(lambda column: content_of(sheet, column, _may_name_a_time(self._names[column])))
+        self.content = cache(lambda column: content_of(sheet, column, may_name_a_time(self._names[column])))
 
     def everything(self) -> dict[str, Found]:
-        zones = self._where(v.ZONE.found_in, Content.OTHER)
+        zones = self._where(v.TIME_ZONE.found_in, Content.OTHER)
         arrival, departure = self._moment("arrival"), self._moment("departure")
+        if not departure:
+            arrival, departure = self._only_two_times(arrival) or (arrival, departure)
         return {
-            **(
-                ({} if departure else self._only_two_times(arrival))
-                or {"arrival": arrival, "departure": departure}
-            ),
-            "duration": self._best(_duration_merit, Content.NUMBER, Content.CLOCK, Content.OTHER),
+            "arrival": arrival,
+            "departure": departure,
+            "duration": self._best(duration_merit, Content.NUMBER, Content.CLOCK, Content.OTHER),
             "energy": self._energy(),
-            "meter_start": self._best(partial(_meter_merit, v.START), Content.NUMBER),
-            "meter_end": self._best(partial(_meter_merit, v.END), Content.NUMBER),
-            "power": self._best(_power_merit, Content.NUMBER),
-            "session": self._best(_session_merit, Content.NUMBER, Content.OTHER),
+            "meter_start": self._best(partial(meter_merit, v.START), Content.NUMBER),
+            "meter_end": self._best(partial(meter_merit, v.END), Content.NUMBER),
+            "power": self._best(power_merit, Content.NUMBER),
+            "session": self._best(session_merit, Content.NUMBER, Content.OTHER),
             "charger": self._charger(),
-            "site": self._best(partial(_name_merit, v.SITE), Content.NUMBER, Content.OTHER),
+            "site": self._best(partial(name_merit, v.SITE), Content.NUMBER, Content.OTHER),
             "timezone": tuple(sorted(zones[:2], key=lambda column: v.END.found_in(self._names[column]))),
         }
 
@@ -193,7 +165,7 @@ class _Finder:
 
     def _moment(self, end: str) -> Found:
         def merit(name: str, side: str = end) -> int:
-            own = _side(name)
+            own = end_of_stay(name)
             return 2 * own[1] + 1 + ("utc" in squeezed(name)) if own and own[0] == side else 0
 
         def best(kind: Content, side: str = end) -> Found:
@@ -206,7 +178,7 @@ class _Finder:
             return time
         if date and not clock:  # As "Start date" is followed by a bare "Time".
             after = self._where(
-                lambda name: _side(name) == ("", 0) and not v.DURATION.found_in(name), Content.CLOCK
+                lambda name: end_of_stay(name) == NEITHER_END and not v.DURATION.found_in(name), Content.CLOCK
             )
             clock = tuple(column for column in after if column == date[0] + 1)
         if clock and (date or end == "departure"):
@@ -214,30 +186,28 @@ class _Finder:
         if end == "arrival" and not date and (unnamed := best(Content.TIME, "")):
             return unnamed if v.TIME.found_in(self._names[unnamed[0]]) else ()
         return date or self._best(
-            lambda name: merit(name) * _may_name_a_time(name), Content.OTHER, Content.CLOCK
+            lambda name: merit(name) * may_name_a_time(name), Content.OTHER, Content.CLOCK
         )
 
-    def _only_two_times(self, arrival: Found) -> dict[str, Found]:
+    def _only_two_times(self, arrival: Found) -> tuple[Found, Found] | None:
         """Whatever they are called, they are the stay's."""
-        times = self._where(_side, Content.TIME)
+        times = self._where(end_of_stay, Content.TIME)
         times = [column for column in times if self.content(column) == Content.TIME]
-        if len(times) != 2 or arrival not in ((), (times[0],)) or self._where(_duration_merit, *Content):
-            return {}
-        return {"arrival": (times[0],), "departure": (times[1],)}
+        if len(times) != 2 or arrival not in ((), (times[0],)) or self._where(duration_merit, *Content):
+            return None
+        return (times[0],), (times[1],)
 
     def _energy(self) -> Found:
-        if not (best := self._best(_energy_merit, Content.NUMBER)) and energy_unit_column(self._sheet):
+        if not (best := self._best(energy_merit, Content.NUMBER)) and energy_unit_column(self._sheet):
             return self._best(
-                lambda name: (
-                    v.QUANTITY.found_in(name) and not v.START.found_in(name) and not v.END.found_in(name)
-                ),
+                lambda name: v.QUANTITY.found_in(name) and not v.any_found_in(name, v.START, v.END),
                 Content.NUMBER,
             )
         if not best:
             return tuple(filter(self._has_energy_typed, range(len(self._names))))[:1]
         if self.content(best[0]) == Content.NUMBER:
             name = self._names[best[0]]
-            rivals = self._where(lambda other: _energy_merit(other) == _energy_merit(name), Content.NUMBER)
+            rivals = self._where(lambda other: energy_merit(other) == energy_merit(name), Content.NUMBER)
             if others := [self._names[column] for column in rivals if column != best[0]]:
                 self.doubts.append(f"The energy is read from {name!r}, not {shown(others)} (see --columns).")
         return best
@@ -246,72 +216,14 @@ class _Finder:
         """As "12.5 kWh", under a name that does not say it is something else."""
         decoys = (v.WISHED, v.NOT_ENERGY, v.METER, v.VEHICLE, v.START, v.END)
         numbers = map(written, self._sheet.examples(column)[:5])
-        return any(number and number.unit.lower() in ENERGY_KWH for number in numbers) and not any(
-            words.found_in(self._names[column]) for words in decoys
+        return any(number and number.unit.lower() in ENERGY_KWH for number in numbers) and not v.any_found_in(
+            self._names[column], *decoys
         )
 
     def _charger(self) -> Found:
         kinds = (Content.NUMBER, Content.OTHER)
-        station = self._best(lambda n: _name_merit(v.CHARGER, n) * (not v.CONNECTOR.found_in(n)), *kinds)
-        connector = self._best(partial(_name_merit, v.CONNECTOR), *kinds)
+        station = self._best(lambda n: name_merit(v.CHARGER, n) * (not v.CONNECTOR.found_in(n)), *kinds)
+        connector = self._best(partial(name_merit, v.CONNECTOR), *kinds)
         if connector and not station and self.content(connector[0]) == Content.NUMBER:
             return ()  # Connector 1 of which charger?
         return station + connector
-
-
-def _name_merit(thing: v.Words, name: str) -> int:
-    # Of nested keys the last one speaks, unless it is a bare id.
-    if re.fullmatch(r"(\w+\.)+\w+", name) and not re.search(r"(?i)\.(u?id|name)$", name):
-        name = name.rpartition(".")[2]
-    if not thing.found_in(name) or any(
-        w.found_in(name) for w in (v.NOT_A_NAME, v.ENERGY, v.POWER, v.DURATION)
-    ):
-        return 0
-    words = words_of(name)
-    is_named = v.IDENTITY.found_in(name) or words[-1].endswith("id")
-    if not is_named and len(words) > 3:
-        return 0
-    # A station may hold several chargers, and an id is safer than a name.
-    return 1 + (is_named and "name" not in words) + 2 * (not v.STATION.found_in(name))
-
-
-def _session_merit(name: str) -> int:
-    if name.lower() in ("id", "uuid"):
-        return 1
-    is_named = v.IDENTITY.found_in(name) or squeezed(name).endswith("id")
-    if not v.SESSION.found_in(name) or v.SITE.found_in(name) or not (is_named or len(words_of(name)) == 1):
-        return 0
-    return 2 * _name_merit(v.SESSION, name)
-
-
-def _energy_merit(name: str) -> int:
-    name = re.sub(r"(?i)(/|per[ _]?)session|\.value$", "", name)
-    has_unit, is_delivered = unit_in(name, ENERGY_KWH) is not None, v.DELIVERED.found_in(name)
-    decoys = (v.WISHED, v.NOT_ENERGY, v.METER, v.START, v.DURATION, *(() if has_unit else (v.TIME,)))
-    if not v.ENERGY.found_in(name) or "/" in name or any(words.found_in(name) for words in decoys):
-        return 0
-    says_energy = "energ" in squeezed(name)
-    if "per" in words_of(name) or v.END.found_in(re.sub(r"(?i)(?<![a-z])to(?![a-z])", "", name)):
-        return 0
-    if v.VEHICLE.found_in(name) or (v.POWER.found_in(name) and not has_unit):
-        return int(is_delivered or says_energy)  # For want of a better one.
-    return 2 + 4 * has_unit + 2 * is_delivered + says_energy
-
-
-def _meter_merit(end: v.Words, name: str) -> int:
-    if not end.found_in(name) or v.NOT_ENERGY.found_in(name) or v.DISTANCE.found_in(name):
-        return 0
-    return v.METER.found_in(name) + (unit_in(name, ENERGY_KWH) is not None)
-
-
-def _power_merit(name: str) -> int:
-    decoys = (v.MEAN, v.WISHED, v.DURATION, v.PRICE, v.IDENTITY, v.ENERGY)
-    if not v.POWER.found_in(name) or "cost" in words_of(name) or any(w.found_in(name) for w in decoys):
-        return 0
-    return 1 + 2 * v.HIGHEST.found_in(name) + (unit_in(name, POWER_KW) is not None)
-
-
-def _duration_merit(name: str) -> int:
-    if not v.DURATION.found_in(name) or v.WISHED.found_in(name) or v.NOT_THE_STAY.found_in(name):
-        return 0
-    return 1 if v.CHARGING.found_in(name) else 2

@@ -1,17 +1,15 @@
 """Reads the sheets of an xlsx workbook as rows of text."""
 
 import io
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
 from fleetvpp.tables.errors import InputError
-from fleetvpp.tables.rows import MOST_COLUMNS, Rows
+from fleetvpp.tables.rows import MOST_COLUMNS, Rows, cell_text
 from fleetvpp.tables.text import MOST_BYTES
 
 # Sheets pack about tenfold; a file made to exhaust memory packs a thousandfold.
@@ -24,26 +22,6 @@ def is_workbook(path: Path, data: bytes) -> bool:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old .xls or a locked workbook; save it as .xlsx or CSV")
     return data.startswith(b"PK\x03\x04")
-
-
-def cell_text(value: Any) -> str:
-    """A workbook's or JSON's value as a CSV file would hold it."""
-    if isinstance(value, str):
-        if value.isascii():
-            return value.replace("\0", "")
-        return unicodedata.normalize("NFC", value.replace("\0", "").encode(errors="replace").decode())
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        # A fourth decimal shows that the point does not part thousands.
-        return text + "0" if text[-4:-3] == "." and text[-3:].isdigit() else text
-    if isinstance(value, datetime):
-        return (min(value, datetime.max - timedelta(1)) + timedelta(seconds=0.5)).isoformat(" ", "seconds")  # noqa: DTZ901
-    if isinstance(value, time):
-        value = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
-    if isinstance(value, timedelta):
-        seconds = round(value.total_seconds())
-        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-    return "" if value is None else str(value)
 
 
 def sheets_of(path: Path, data: bytes) -> dict[str, Rows]:

@@ -1,95 +1,18 @@
-"""Finds when each row of a table of prices or activations begins and ends."""
+"""Reads when each row of a table of prices, activations or a profile begins and ends."""
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fleetvpp.tables import vocabulary as v
-from fleetvpp.tables.contents import Content, content_of, named_column, shown
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.arrays import Ints
 from fleetvpp.tables.series import Periods
+from fleetvpp.tables.series_layout import CLOCK_RANGE, RANGE_DASH, TimeColumns, has_ranges
 from fleetvpp.tables.sheet import Cells, Sheet
 from fleetvpp.tables.skips import Sieve
-from fleetvpp.tables.times import DAY_S, NO_OFFSET, Fault, Ints, Times, joined, read_times
+from fleetvpp.tables.time_zones import follow_zone_column, zone_named_in
+from fleetvpp.tables.times import DAY_S, NO_OFFSET, Fault, Times, dates_with_clocks
 from fleetvpp.tables.words import words_of
-from fleetvpp.tables.zones import follow_zone_column, zone_named_in
-
-_DASH = re.compile(r"\s+(?:-|\u2013|to|bis)\s+|(?<=[Z\d])/(?=\d{4}-)")
-_CLOCK_RANGE = re.compile(r"(\d\d?)(?::(\d\d)(?::00)?)?\s*[-\u2013]\s*\d\d?(?::\d\d){0,2}")
-
-
-@dataclass
-class TimeColumns:
-    start: int  # A time, a range of two, or a date.
-    end: int | None = None
-    clock: int | None = None  # With a date: a time of day, or a range of two.
-    period: int | None = None  # With a date: the period's number in its day.
-    ends_only: bool = False
-    zone: int | None = None
-
-    @property
-    def used(self) -> list[int]:
-        return [c for c in (self.start, self.end, self.clock, self.period, self.zone) if c is not None]
-
-
-def time_columns(sheet: Sheet) -> TimeColumns:
-    zones = (column for column, name in enumerate(sheet.headers) if v.ZONE.found_in(name))
-    return replace(_period_columns(sheet), zone=next(zones, None))
-
-
-def _period_columns(sheet: Sheet) -> TimeColumns:
-    headers = sheet.headers
-    contents = [
-        content_of(sheet, column, v.TIME.found_in(name) or column == 0) for column, name in enumerate(headers)
-    ]
-
-    def where(test: Callable[[str], bool], *kinds: Content) -> list[int]:
-        return [c for c, content in enumerate(contents) if content in kinds and test(headers[c])]
-
-    def is_about_delivery(name: str) -> bool:
-        return not (v.NOT_THE_STAY.found_in(name) or v.CREATED.found_in(name))
-
-    stamps = where(is_about_delivery, Content.TIME, Content.OTHER)
-    stamps = [c for c in stamps if contents[c] == Content.TIME or _has_ranges(sheet, c)]
-    ends = [c for c in stamps if _names_an_end(headers[c])]
-    # Of the same time in UTC and on the local clock, UTC leaves nothing open.
-    starts = sorted((c for c in stamps if c not in ends), key=lambda c: zone_named_in(headers[c]) != "UTC")
-    start, end = named_column(sheet, "time"), named_column(sheet, "end")
-    dates = where(is_about_delivery, Content.DATE)
-    if start is None and not starts and not dates and ends:
-        return TimeColumns(ends[0], ends_only=True)
-    if start is None and (start := next(iter(starts + dates), None)) is None:
-        raise InputError(
-            f"{sheet.place}: no column of times among {shown(headers)}; give --columns time=NAME"
-        )
-    if contents[start] == Content.DATE:
-        for column in sorted(range(len(headers)), key=lambda c: _names_an_end(headers[c])):
-            examples = sheet.examples(column)[:5]
-            if examples and all(map(_CLOCK_RANGE.fullmatch, examples)):
-                return TimeColumns(start, clock=column)
-            if contents[column] == Content.CLOCK:
-                return TimeColumns(start, clock=column, ends_only=_names_an_end(headers[column]))
-        if periods := where(
-            lambda name: v.PERIOD.found_in(name) and not v.PRICE.found_in(name), Content.NUMBER
-        ):
-            # Of an hour and its quarter's number in the day, the finer counts.
-            return TimeColumns(start, period=max(periods, key=lambda c: len(set(sheet.examples(c)))))
-    same_clock = (c for c in ends if zone_named_in(headers[c]) in (None, zone_named_in(headers[start])))
-    return TimeColumns(start, next(same_clock, None) if end is None else end)
-
-
-def _names_an_end(name: str) -> bool:
-    return v.END.found_in(name) and not v.START.found_in(name)
-
-
-def _has_ranges(sheet: Sheet, column: int) -> bool:
-    examples = sheet.examples(column)[:5]
-    return any(
-        len(parts := _DASH.split(text)) == 2 and ":" in parts[0] for text in examples if len(text) > 20
-    )
 
 
 def _publisher_zone(sheet: Sheet) -> str | None:
@@ -106,20 +29,16 @@ def read_periods(sheet: Sheet, columns: TimeColumns, cells: Cells, timezone: str
     header, texts = sheet.headers[columns.start], cells.columns[columns.start]
     end_texts = cells.columns[columns.end] if columns.end is not None else [""] * len(texts)
     if columns.clock is not None:
-        texts = joined(texts, map(_first_clock, cells.columns[columns.clock]))
-    elif _has_ranges(sheet, columns.start):
-        pairs = [[*_DASH.split(text), ""] for text in texts]
+        texts = dates_with_clocks(texts, map(_first_clock, cells.columns[columns.clock]))
+    elif has_ranges(sheet, columns.start):
+        pairs = [[*RANGE_DASH.split(text), ""] for text in texts]
         texts, end_texts = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     # ENTSO-E always writes the day first.
-    order = sheet.hints.date_order or ("dmy" if "mtu" in words_of(header) else None)
-    try:
-        starts, ends = read_times([texts, end_texts], order, sheet.notes)
-    except ValueError as error:
-        raise InputError(f"{sheet.place}: {error}") from None
+    starts, ends = sheet.times([texts, end_texts], "dmy" if "mtu" in words_of(header) else None)
     # A spreadsheet may drop the time of day at midnight.
     for times in (starts, ends):
         if columns.period is not None or (columns.clock is None and (times.faults == Fault.NONE).any()):
-            times.faults[times.faults == Fault.NO_CLOCK] = Fault.NONE
+            times.allow_bare_dates()
 
     sieve = Sieve.of(sheet, cells)
     sieve.skip_unread(starts, texts, "time")
@@ -146,7 +65,7 @@ def read_periods(sheet: Sheet, columns: TimeColumns, cells: Cells, timezone: str
 
 
 def _first_clock(text: str) -> str:
-    found = _CLOCK_RANGE.fullmatch(text)
+    found = CLOCK_RANGE.fullmatch(text)
     return f"{found[1]}:{found[2] or '00'}" if found else text
 
 

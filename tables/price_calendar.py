@@ -1,7 +1,6 @@
 """Rearranges a table of prices that is laid out by the calendar, so that each row has its time."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 
 from fleetvpp.tables import vocabulary as v
@@ -26,14 +25,10 @@ def has_periods_in_columns(sheet: Sheet) -> bool:
     periods = _periods_of_columns(sheet.headers)
     if not periods or "price" in sheet.hints.columns:
         return False
-    contents = {content_of(sheet, c, True) for c in range(len(sheet.headers)) if c not in periods}
+    contents = {
+        content_of(sheet, c, numbers_may_be_times=True) for c in range(len(sheet.headers)) if c not in periods
+    }
     return Content.DATE in contents and contents.isdisjoint((Content.TIME, Content.CLOCK))
-
-
-def _rows(sheet: Sheet) -> Iterator[Row]:
-    cells = sheet.take(range(len(sheet.headers)))
-    sheet.refuse_overfull(cells)
-    return zip(cells.lines, map(list, zip(*cells.columns.values(), strict=True)), strict=True)
 
 
 def _holding(sheet: Sheet, headers: list[str], rows: list[Row]) -> Sheet:
@@ -49,12 +44,12 @@ def _with_dates(sheet: Sheet) -> Sheet:
     parts = [
         next((c for c in bare if words.found_in(sheet.headers[c])), -1) for words in (v.YEAR, v.MONTH, v.DAY)
     ]
-    if -1 in parts or any(content_of(sheet, c, False) in (Content.DATE, Content.TIME) for c in columns):
+    if -1 in parts or any(content_of(sheet, c) in (Content.DATE, Content.TIME) for c in columns):
         return sheet
     others = [c for c in columns if c not in parts]
     rows = [
         (line, ["-".join(cells[c] for c in parts), *(cells[c] for c in others)])
-        for line, cells in _rows(sheet)
+        for line, cells in sheet.take_rows()
     ]
     return _holding(sheet, ["date", *(sheet.headers[c] for c in others)], rows)
 
@@ -65,10 +60,12 @@ def _unstacked(sheet: Sheet) -> Sheet:
         return sheet
     periods = _periods_of_columns(sheet.headers)
     others = [c for c in range(len(sheet.headers)) if c not in periods]
-    kept = [c for c in others if content_of(sheet, c, True) != Content.NUMBER]  # Not the day's mean.
+    kept = [
+        c for c in others if content_of(sheet, c, numbers_may_be_times=True) != Content.NUMBER
+    ]  # Not the day's mean.
     rows = [
         (line, [*(cells[c] for c in kept), period, cells[column]])
-        for line, cells in _rows(sheet)
+        for line, cells in sheet.take_rows()
         for column, period in periods.items()
         if cells[column]
     ]
