@@ -3,24 +3,39 @@
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from fleetvpp.tables import vocabulary as v
+from fleetvpp.tables.arrays import Floats, Ints
 from fleetvpp.tables.contents import Content, content_of, units_in_columns
 from fleetvpp.tables.errors import InputError, shown
 from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.numbers import Numbers
 from fleetvpp.tables.series import in_order
 from fleetvpp.tables.series_layout import time_columns
 from fleetvpp.tables.series_times import read_periods
 from fleetvpp.tables.sheet import Sheet, open_sheet
 from fleetvpp.tables.skips import Skipped
-from fleetvpp.tables.times import as_datetimes, as_timedeltas
+from fleetvpp.tables.times import HOUR_S, as_datetimes, as_timedeltas
 from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
 from fleetvpp.tables.words import key_of, words_of
 
 # The column of a run's own schedule.csv, where positive is more charging.
 _OWN_COLUMN = "activation_kw"
+
+
+class _Unit(NamedTuple):
+    factor: float  # To kWh, or to kW.
+    is_energy: bool
+
+    def power_kw(self, volumes: Floats, length_s: Ints) -> Floats:
+        # A row that is skipped may have no length.
+        return volumes * self.factor * HOUR_S / length_s.clip(1) if self.is_energy else volumes * self.factor
+
+
+_ASSUMED_UNIT = _Unit(POWER_KW["mw"], is_energy=False)
 
 
 @dataclass(frozen=True)
@@ -46,8 +61,16 @@ def activations_of(sheet: Sheet, timezone: str | None) -> Activations:
     ups, downs, net = _value_columns(sheet, times.used)
     used = ups + downs + net
     cells = sheet.take([*times.used, *used])
-    periods = read_periods(sheet, times, cells, timezone)
-    values = {column: sheet.numbers(column, cells.columns[column]).values for column in used}
+    numbers = {column: sheet.numbers(column, cells.columns[column]) for column in used}
+    periods = read_periods(
+        sheet, times, cells, np.fmax.reduce([n.values for n in numbers.values()]), timezone
+    )
+    given_unit(sheet.hints, "activation", ENERGY_KWH | POWER_KW)
+    given = sheet.hints.units.get("activation")
+    stated = {c: given or " ".join([headers[c], *units_in_columns(sheet)]) for c in used}
+    typed = (unit for own in numbers.values() for unit in own.units)
+    unit = next(filter(None, map(_unit_in, (*stated.values(), *typed))), None)
+    values = {c: _converted(numbers[c], stated[c], unit or _ASSUMED_UNIT, periods.length_s) for c in used}
     if net:
         is_own = key_of(headers[net[0]]) == _OWN_COLUMN
         amounts = values[net[0]] * (1 if is_own else -1)
@@ -60,23 +83,32 @@ def activations_of(sheet: Sheet, timezone: str | None) -> Activations:
         up_names, down_names = (shown([headers[c] for c in own]) or "no column" for own in (ups, downs))
         sheet.notes.append(f"Upward activations are read from {up_names}; downward from {down_names}.")
     start_s, length_s, amounts = in_order(sheet.place, periods, amounts, "volume", sheet.notes)
-
-    stated = sheet.hints.units.get("activation") or " ".join([headers[used[0]], *units_in_columns(sheet)])
-    given_unit(sheet.hints, "activation", ENERGY_KWH | POWER_KW)
-    if kwh := unit_in(stated, ENERGY_KWH):
-        power_kw = amounts * kwh * 3600 / length_s
-    else:
-        if (kw := unit_in(stated, POWER_KW)) is None:
-            sheet.notes.append("The volumes state no unit, and are read as MW (see --units activation=UNIT).")
-        power_kw = amounts * (kw or POWER_KW["mw"])
+    if unit is None:
+        sheet.notes.append("The volumes state no unit, and are read as MW (see --units activation=UNIT).")
+    power_kw = (unit or _ASSUMED_UNIT).power_kw(amounts, length_s) + 0.0  # Turns -0.0 into 0.0.
     return Activations(
         as_datetimes(start_s),
         as_timedeltas(length_s),
-        (power_kw + 0.0).tolist(),
+        power_kw.tolist(),
         sheet.notes,
         periods.timezone,
         periods.sieve.skipped,
     )
+
+
+def _unit_in(text: str) -> _Unit | None:
+    if kwh := unit_in(text, ENERGY_KWH):
+        return _Unit(kwh, is_energy=True)
+    return _Unit(kw, is_energy=False) if (kw := unit_in(text, POWER_KW)) else None
+
+
+def _converted(numbers: Numbers, stated: str, to: _Unit, length_s: Ints) -> Floats:
+    """From the unit that each cell or else its column states."""
+    ones = np.ones(len(length_s))
+    kw = (_unit_in(stated) or to).power_kw(ones, length_s)
+    for typed, rows in numbers.units.items():
+        kw[rows] = unit.power_kw(ones[rows], length_s[rows]) if (unit := _unit_in(typed)) else np.nan
+    return numbers.values * (kw / to.power_kw(ones, length_s))
 
 
 def _value_columns(sheet: Sheet, taken: list[int]) -> tuple[list[int], list[int], list[int]]:

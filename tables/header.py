@@ -9,7 +9,8 @@ from fleetvpp.tables.csv_rows import CsvRows
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import written
 from fleetvpp.tables.rows import MOST_COLUMNS, Row, filled, unguarded
-from fleetvpp.tables.time_shapes import is_date
+from fleetvpp.tables.time_shapes import RANGE_DASH, is_date
+from fleetvpp.tables.times import is_numeric_time
 from fleetvpp.tables.units import is_unit
 from fleetvpp.tables.words import squeezed
 
@@ -61,7 +62,9 @@ def find_header(head: list[Row], known: Known) -> Header:
     merits = [_header_merit(head, index, known) for index in range(min(len(head), _HEADER_WITHIN_ROWS))]
     at = merits.index(max(merits))
     names, body = [unguarded(cell) for cell in head[at][1]], head[at + 1 :]
-    if not merits[at][0] and any(map(is_date, names)):  # There is no header.
+    are_times = all(_is_time(cells[0]) for _, cells in (head[at], *head[:3]))
+    is_a_row = are_times and not count_names(known, list(filter(_is_name, names)))
+    if is_a_row or (not merits[at][0] and any(map(is_date, names))):  # There is no header.
         names, body, at = [f"column {number + 1}" for number in range(len(names))], head, 0
     if len(names) > MOST_COLUMNS:
         raise ValueError(f"it has more columns than the limit of {MOST_COLUMNS:,}")
@@ -75,6 +78,11 @@ def find_header(head: list[Row], known: Known) -> Header:
 
 def count_names(test: Known, cells: list[str]) -> int:
     return sum(test(cell) for cell in set(cells[:MOST_COLUMNS]) if _LETTER.search(cell))
+
+
+def _is_time(cell: str) -> bool:
+    """Or a range of two."""
+    return is_date(first := RANGE_DASH.split(cell)[0]) or is_numeric_time(first)
 
 
 def _is_name(cell: str) -> bool:

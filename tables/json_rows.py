@@ -14,6 +14,7 @@ from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import written
 from fleetvpp.tables.rows import MOST_COLUMNS, ROWS_AT_ONCE, Block, Rows, cell_text
 from fleetvpp.tables.text import parse_json
+from fleetvpp.tables.time_shapes import is_date
 from fleetvpp.tables.vocabulary import ENERGY, PRICE
 
 Record = dict[str, Any]
@@ -131,6 +132,12 @@ def _records(value: Any, depth: int) -> tuple[list[Any], Record]:
             parts = [_records(item, depth + 1) for item in value]
             return [record for records, _ in parts for record in records], parts[0][1]
         return (value if any(isinstance(item, dict | list) for item in value[:10]) else []), {}
+    if (
+        depth == 0
+        and all(map(is_date, value))
+        and not any(isinstance(x, dict | list) for x in value.values())
+    ):
+        return list(map(list, value.items())), {}  # A value under each time.
     if keyed := _keyed_records(value):
         return keyed, {}
     units = {key: item for key, item in value.items() if isinstance(item, str) and _STATES_A_UNIT.search(key)}

@@ -1,33 +1,51 @@
-"""Reads the price files that are no tables: ENTSO-E's A44, GME's XML and OMIE's marginal prices."""
+"""Reads the price files that are no tables: ENTSO-E's A44, GME's XML, OMIE's text and Tibber's JSON."""
 
 import re
 from collections.abc import Iterator
+from datetime import UTC
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
-from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.errors import InputError, shown
+from fleetvpp.tables.hints import Hints
+from fleetvpp.tables.json_rows import is_json
 from fleetvpp.tables.numbers import NumberStyle, read_numbers, written
 from fleetvpp.tables.price_zones import choose_zone, code_of
-from fleetvpp.tables.rows import MOST_ROWS
-from fleetvpp.tables.series import Periods, Quoted
-from fleetvpp.tables.series_times import numbered_periods
+from fleetvpp.tables.rows import MOST_ROWS, cell_text
+from fleetvpp.tables.series import Periods, Quoted, lengths_between
+from fleetvpp.tables.series_numbers import counted_periods, period_numbers
 from fleetvpp.tables.skips import Sieve
-from fleetvpp.tables.text import MOST_DOCUMENT_BYTES
+from fleetvpp.tables.text import MOST_DOCUMENT_BYTES, parse_json
 from fleetvpp.tables.times import Fault, read_times
+from fleetvpp.tables.units import currency_in, given_price_unit
 
 _RESOLUTION = re.compile(r"PT([1-9]\d{0,3})([MH])")
 _OMIE = re.compile(rb'^[ "]*MARGINALPDBC', re.IGNORECASE | re.MULTILINE)
 _GME_KEYS = ("Data", "Mercato", "Ora", "Periodo", "Granularity")
+_TIBBER_PRICES = ("total", "energy", "tax")
+_TIBBER_KEYS = {*_TIBBER_PRICES, "startsAt", "currency", "level", "__typename"}
 
 
-def read_document(path: Path, data: bytes, wanted: str | None, notes: list[str]) -> Quoted | None:
+def may_be_a_document(data: bytes) -> bool:
+    """In any encoding. Only the start is looked at, since a table may be very large."""
+    head = data[:9999].replace(b"\0", b"")
+    is_json_of_tibber = b'"startsAt"' in head and len(data) <= MOST_DOCUMENT_BYTES
+    return is_json_of_tibber or bool(re.search(rb"(?i)\A[^\w<]*(\w*\s+)?<|MARGINALPDBC", head[:999]))
+
+
+def read_document(
+    path: Path, data: bytes, wanted: str | None, hints: Hints, notes: list[str]
+) -> Quoted | None:
     """None if the UTF-8 `data` is none of these."""
     if _OMIE.search(data[:500].replace(b"\r", b"\n")):
         return _omie(path, data.decode(), wanted, notes)
+    if is_json(data):
+        return _tibber(path, data.decode(), wanted, hints, notes)
     if not re.match(rb"\s*<[?!\w]", data):
         return None
     if len(data) > MOST_DOCUMENT_BYTES:
@@ -152,12 +170,51 @@ def _omie(path: Path, text: str, wanted: str | None, notes: list[str]) -> Quoted
     return Quoted(periods, np.array([price.value if price else np.nan for price in prices]), zone, "EUR")
 
 
+def _tibber(path: Path, text: str, wanted: str | None, hints: Hints, notes: list[str]) -> Quoted | None:
+    try:
+        found = list(_tibber_prices(parse_json(path, text, refuse_repeats=False)))
+    except (InputError, RecursionError):
+        return None  # It may be JSON Lines.
+    names = [name for name in _TIBBER_PRICES if any(name in record for record in found)]
+    if "total" not in names and not (names and '"priceInfo"' in text):
+        return None
+    if (given := hints.columns.get("price")) and given not in names:
+        raise InputError(f"{path}: --columns price: {given!r} is not one of {shown(names)}")
+    name = given or (wanted if wanted in names else names[0])
+    notes.append(
+        f"These are Tibber's prices, and {name!r} is read. 'total' has the taxes and 'energy' has not;"
+        " --columns price=NAME chooses."
+    )
+    # The current price is also among today's, and homes may share theirs.
+    rows = list(
+        dict.fromkeys((cell_text(record["startsAt"]), cell_text(record.get(name))) for record in found)
+    )
+    texts, sieve = [start for start, _ in rows], Sieve(range(1, len(rows) + 1), "record")
+    starts = read_times([texts], "ymd", [])[0]
+    if starts.naive.any():
+        return None  # Tibber always gives the offset.
+    sieve.skip_unread(starts, texts, "time")
+    start_s = starts.utc_s(UTC)
+    periods = Periods(start_s, lengths_between(start_s, sieve.kept, notes), sieve, None)
+    prices = read_numbers([price for _, price in rows], NumberStyle(given="point")).values.clip(-1e30, 1e30)
+    currency = currency_in(" ".join(cell_text(record.get("currency")) for record in found[:10]))
+    return Quoted(periods, np.round(prices * (given_price_unit(hints) or 1000), 9), name, currency)
+
+
+def _tibber_prices(value: Any) -> Iterator[dict[str, Any]]:
+    """Wherever the query put them."""
+    if isinstance(value, dict) and "startsAt" in value:
+        if value.keys() <= _TIBBER_KEYS:
+            yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _tibber_prices(item)
+
+
 def _numbered(dates: list[str], numbers: list[str], timezone: str, sieve: Sieve, notes: list[str]) -> Periods:
     days = read_times([dates], "dmy", [])[0]
     days.allow_bare_dates()
     sieve.skip_unread(days, dates, "date")
-    periods = read_numbers(numbers, NumberStyle(",")).values
-    sieve.skip(~((periods >= 1) & (periods <= 100) & (periods % 1 == 0)), "the period cannot be read")
+    counted = period_numbers(read_numbers(numbers, NumberStyle(",")).values, 1, 100, sieve)
     notes.append(f"Periods are counted from 1 through the day in {timezone}.")
-    counted = np.where(sieve.kept, periods, 1).astype(np.int64)
-    return Periods(*numbered_periods(days, counted, ZoneInfo(timezone), sieve), sieve, timezone)
+    return Periods(*counted_periods(days, counted, ZoneInfo(timezone), sieve), sieve, timezone)

@@ -38,7 +38,7 @@ def read_price_table(sheet: Sheet, timezone: str | None, wanted: str | None) -> 
     units = [c for c in texts if v.UNIT.found_in(headers[c]) or "currency" in words_of(headers[c])]
     stated = " ".join([headers[column], *(next(filter(None, cells.columns[c]), "") for c in units)])
     return Quoted(
-        read_periods(sheet, times, cells, timezone),
+        read_periods(sheet, times, cells, numbers.values, timezone),
         per_mwh(sheet, stated, numbers),
         zone and zone.removeprefix("BZN|"),
         currency_in(" ".join([stated, *numbers.units])) or currency_in(sheet.title),

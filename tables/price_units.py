@@ -4,10 +4,9 @@ import numpy as np
 
 from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.arrays import Floats
-from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.numbers import Numbers
 from fleetvpp.tables.sheet import Sheet
-from fleetvpp.tables.units import currency_in, price_unit_in
+from fleetvpp.tables.units import currency_in, given_price_unit, price_unit_in
 
 # A market's usual price per MWh is seldom below this, and no tariff per kWh in euros is above it.
 _LEAST_USUAL_PER_MWH = 2.0
@@ -16,11 +15,8 @@ _MOST_USUAL_CENTS = 60.0
 
 
 def per_mwh(sheet: Sheet, stated: str, numbers: Numbers) -> Floats:
-    given = sheet.hints.units.get("price")
-    if given and price_unit_in(given) is None:
-        raise InputError(f"--units price: {given!r} is not one of MWh, kWh, ct/kWh")
     typed = {unit: factor for unit in numbers.units if (factor := price_unit_in(unit))}
-    factor = price_unit_in(given or stated) or next(iter(typed.values()), None)
+    factor = given_price_unit(sheet.hints) or price_unit_in(stated) or next(iter(typed.values()), None)
     if factor is None and currency_in(sheet.title):
         factor = price_unit_in(sheet.title)
     if factor is None:

@@ -1,7 +1,6 @@
 """Reads market prices from the files that exchanges and system operators publish."""
 
 import math
-import re
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.price_documents import read_document
+from fleetvpp.tables.price_documents import may_be_a_document, read_document
 from fleetvpp.tables.price_table import read_price_table
 from fleetvpp.tables.series import Quoted, in_order, means_over
 from fleetvpp.tables.sheet import Sheet, sheet_from
@@ -63,13 +62,10 @@ def names_a_price_column(name: str) -> bool:
 
 def read_price_document(path: Path, data: bytes, price_zone: str | None, hints: Hints) -> Prices | None:
     """None if the file is a table."""
-    # Only the start is decoded to tell, since a table may be very large.
-    if is_workbook(path, data) or not re.search(
-        rb"(?i)\A[^\w<]*(\w*\s+)?<|MARGINALPDBC", data[:999].replace(b"\0", b"")
-    ):
+    if is_workbook(path, data) or not may_be_a_document(data):
         return None
     notes: list[str] = []
-    quoted = read_document(path, plain_utf8(path, data, hints.encoding, notes), price_zone, notes)
+    quoted = read_document(path, plain_utf8(path, data, hints.encoding, notes), price_zone, hints, notes)
     return _prices(str(path), quoted, notes) if quoted else None
 
 

@@ -36,7 +36,7 @@ def read_profile(path: Path, name: str, timezone: str | None) -> Series | list[f
         )
     profile: Series | list[float]
     if times:
-        periods = read_periods(sheet, times, cells, timezone)
+        periods = read_periods(sheet, times, cells, numbers.values, timezone)
         start_s, length_s, values = in_order(sheet.place, periods, numbers.values, "value", sheet.notes)
         profile = Series(as_datetimes(start_s), as_timedeltas(length_s), values.tolist())
     else:

@@ -5,11 +5,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from fleetvpp.tables.clock_changes import starts_in_utc
 from fleetvpp.tables.csv_table import read_table
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints
+from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.text import warn
-from fleetvpp.tables.times import in_utc, read_times
+from fleetvpp.tables.times import Fault, as_datetimes, read_times
 
 STEP = timedelta(minutes=15)
 MOST_KW = 1e9
@@ -32,17 +34,16 @@ def read_request(path: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> list[Requ
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
     warn(path, notes + [f"Times without an offset are in {zone}."] * bool(times.naive.any()))
-    seen = set()
+    starts = as_datetimes(starts_in_utc(times, zone, Sieve(line for line, _ in table.rows)))
     for index, (line, cells) in enumerate(table.rows):
         try:
             powers_kw = (
                 table.number(cells["baseline_kw"], "baseline_kw"),
                 table.number(text, "activation_kw") if (text := cells.get("activation_kw")) else 0.0,
             )
-            moment = times.moment(index, cells["time"])
-            # The clock repeats an hour in autumn.
-            row = RequestRow(in_utc(moment.replace(fold=moment in seen), zone), *powers_kw)
-            seen.add(moment)
+            if fault := Fault(times.faults[index]):
+                raise ValueError(fault.describe(cells["time"]))
+            row = RequestRow(starts[index], *powers_kw)
             if row.time.timestamp() % STEP.total_seconds():
                 raise ValueError(f"{cells['time']} is not the start of a quarter-hour")
             if max(map(abs, powers_kw)) > MOST_KW:

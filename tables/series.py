@@ -7,7 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
-from fleetvpp.tables.arrays import Floats, Ints
+from fleetvpp.tables.arrays import Flags, Floats, Ints
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.times import HOUR_S
@@ -27,7 +27,7 @@ class Periods:
     """One for each row of the file, usable or not."""
 
     start_s: Ints
-    length_s: Ints  # 0 where the file does not say.
+    length_s: Ints
     sieve: Sieve
     timezone: str | None  # That of the file's clock, if it has one.
 
@@ -42,29 +42,26 @@ class Quoted:
     currency: str | None
 
 
-def _lengths_between(start_s: Ints) -> Ints:
-    """For sorted, distinct starts. A longer step is a gap, unless it goes on as the new length."""
-    steps = np.diff(start_s).tolist()
+def lengths_between(start_s: Ints, kept: Flags, notes: list[str]) -> Ints:
+    """For periods that state none. A longer step is a gap, unless it goes on as the new length."""
+    distinct_s = np.unique(start_s[kept])
+    if len(distinct_s) == 1:
+        notes.append("The only period has no end, and is taken to last an hour.")
+    steps = np.diff(distinct_s).tolist()
     lengths, length = [], min(steps[:4], default=HOUR_S)
     runs = [(step, len(list(run))) for step, run in groupby(steps)]
     for number, (step, count) in enumerate(runs, 1):
         if step < length or (step <= HOUR_S and count >= (2 if number == len(runs) else 3)):
             length = step
         lengths += [length] * count
-    return np.array([*lengths, length][: len(start_s)], np.int64)
+    return np.array([*lengths, length], np.int64).take(np.searchsorted(distinct_s, start_s), mode="clip")
 
 
 def in_order(
     place: str, periods: Periods, values: Floats, what: str, notes: list[str]
 ) -> tuple[Ints, Ints, Floats]:
     """The usable starts, lengths and values. Skipped rows and gaps are added to `notes`."""
-    sieve, start_s = periods.sieve, periods.start_s
-    length_s = periods.length_s.copy()
-    if (unknown := sieve.kept & (length_s <= 0)).any():
-        starts = np.unique(start_s[sieve.kept])
-        length_s[unknown] = _lengths_between(starts)[np.searchsorted(starts, start_s[unknown])]
-        if len(starts) == 1:
-            notes.append("The only period has no end, and is taken to last an hour.")
+    sieve, start_s, length_s = periods.sieve, periods.start_s, periods.length_s
     sieve.skip(np.isnan(values), f"the {what} is missing or not a number")
     sieve.skip(np.abs(values) > 1e9, f"the {what} is beyond a thousand million")
 

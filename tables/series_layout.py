@@ -8,9 +8,9 @@ from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.contents import Content, content_of
 from fleetvpp.tables.errors import InputError, shown
 from fleetvpp.tables.sheet import Sheet
+from fleetvpp.tables.time_shapes import RANGE_DASH
 from fleetvpp.tables.time_zones import zone_named_in
 
-RANGE_DASH = re.compile(r"\s+(?:-|\u2013|to|bis)\s+|(?<=[Z\d])/(?=\d{4}-)")
 CLOCK_RANGE = re.compile(r"(\d\d?)(?::(\d\d)(?::00)?)?\s*[-\u2013]\s*\d\d?(?::\d\d){0,2}")
 
 
@@ -20,7 +20,7 @@ class TimeColumns:
     end: int | None = None
     clock: int | None = None  # With a date: a time of day, or a range of two.
     period: int | None = None  # With a date: the period's number in its day.
-    ends_only: bool = False
+    ends_only: bool = False  # The times are those of the periods' ends.
     zone: int | None = None
 
     @property
@@ -47,10 +47,14 @@ def _period_columns(sheet: Sheet) -> TimeColumns:
 
     stamps = where(is_about_delivery, Content.TIME, Content.OTHER)
     stamps = [c for c in stamps if contents[c] == Content.TIME or has_ranges(sheet, c)]
-    ends = [c for c in stamps if _names_an_end(headers[c])]
+    start, end = sheet.given_column("time"), sheet.given_column("end")
+
+    def is_end(column: int) -> bool:
+        return column == end or _names_an_end(headers[column])
+
+    ends = sorted(filter(is_end, stamps), key=lambda column: column != end)
     # Of the same time in UTC and on the local clock, UTC leaves nothing open.
     starts = sorted((c for c in stamps if c not in ends), key=lambda c: zone_named_in(headers[c]) != "UTC")
-    start, end = sheet.given_column("time"), sheet.given_column("end")
     dates = where(is_about_delivery, Content.DATE)
     if start is None and not starts and not dates and ends:
         return TimeColumns(ends[0], ends_only=True)
@@ -59,12 +63,12 @@ def _period_columns(sheet: Sheet) -> TimeColumns:
             f"{sheet.place}: no column of times among {shown(headers)}; give --columns time=NAME"
         )
     if contents[start] == Content.DATE:
-        for column in sorted(range(len(headers)), key=lambda c: _names_an_end(headers[c])):
+        for column in sorted(range(len(headers)), key=is_end):
             examples = sheet.examples(column)[:5]
             if examples and all(map(CLOCK_RANGE.fullmatch, examples)):
                 return TimeColumns(start, clock=column)
             if contents[column] == Content.CLOCK:
-                return TimeColumns(start, clock=column, ends_only=_names_an_end(headers[column]))
+                return TimeColumns(start, clock=column, ends_only=is_end(column))
         if periods := where(
             lambda name: v.PERIOD.found_in(name) and not v.PRICE.found_in(name), Content.NUMBER
         ):

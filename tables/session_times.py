@@ -14,13 +14,7 @@ from fleetvpp.tables.session_layout import Layout
 from fleetvpp.tables.sheet import Cells, Sheet
 from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.time_zones import follow_zone_column, set_offsets, zone_named_in, zone_of
-from fleetvpp.tables.times import (
-    DAY_S,
-    Fault,
-    Times,
-    dates_with_clocks,
-    with_day_and_month_swapped,
-)
+from fleetvpp.tables.times import DAY_S, Fault, Times, dates_with_clocks, with_day_and_month_swapped
 from fleetvpp.tables.units import DURATION_S, given_unit, unit_in
 
 _LONGEST_STAY_S = 366 * DAY_S

@@ -13,16 +13,7 @@ from fleetvpp.tables.header import Known, count_names, find_delimiter, find_head
 from fleetvpp.tables.hints import NO_HINTS, DateOrder, Hints
 from fleetvpp.tables.json_rows import GROUP, JsonRows, is_json
 from fleetvpp.tables.numbers import Numbers, NumberStyle, decimal_marks, read_numbers
-from fleetvpp.tables.rows import (
-    MOST_ROWS,
-    ROWS_AT_ONCE,
-    Batches,
-    Block,
-    Row,
-    Rows,
-    filled,
-    unguarded,
-)
+from fleetvpp.tables.rows import MOST_ROWS, ROWS_AT_ONCE, Batches, Block, Row, Rows, filled, unguarded
 from fleetvpp.tables.text import plain_utf8, read_bytes
 from fleetvpp.tables.times import Times, read_times
 from fleetvpp.tables.words import squeezed

@@ -67,6 +67,7 @@ _PATTERNS = [
 ]
 CLOCK = re.compile(_CLOCK.replace("0", r"\d"), re.IGNORECASE)
 _FIELDS = ("year", "month", "day", "first", "second", "hour", "minute", "sec", "offset_h", "offset_min")
+RANGE_DASH = re.compile(r"\s+(?:-|\u2013|to|bis)\s+|(?<=[Z\d])/(?=\d{4}-)")  # Between two times.
 TO_SHAPE = str.maketrans("123456789", "0" * 9)
 
 

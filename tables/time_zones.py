@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from datetime import datetime
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -28,6 +27,10 @@ _FAMILIAR = (
 )
 # Unless a file also has the summer names, these stand for the local clock all year.
 _ALL_YEAR, _SUMMER = ("CET", "MEZ", "EET", "WET"), ("CEST", "MESZ", "EEST", "WEST")
+# As America/Indiana/Knox or Etc/GMT-1; failing that, as Europe/Paris before whatever follows.
+_ZONE_NAMES = re.compile(r"[A-Z][a-z]+(?:/[A-Z][\w+-]+)+"), re.compile(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+")
+_WHOLE_HOURS = re.compile(r"(?:UTC|GMT) ?([-+])(0?\d|1[0-4])(?::?00)?(?![\d:])", re.IGNORECASE)
+_PART_OF_AN_HOUR = re.compile(r"(?:UTC|GMT) ?[-+]\d\d?(?::?(?:30|45)|[.,]7?5)(?!\d)", re.IGNORECASE)
 
 
 def zone_of(moments: Sequence[datetime]) -> str | None:
@@ -42,12 +45,18 @@ def zone_of(moments: Sequence[datetime]) -> str | None:
 
 def zone_named_in(header: str) -> str | None:
     """As in "MTU (CET/CEST)", "UTCTransactionStart" or "Time (UTC+1)"."""
-    if found := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", header):
-        with suppress(ZoneInfoNotFoundError):
-            return ZoneInfo(found[0]).key
-    if found := re.search(r"(?:UTC|GMT) ?([-+])(0?\d|1[0-2])(?::?00)?(?![\d:])", header, re.IGNORECASE):
+    for pattern in _ZONE_NAMES:
+        if (found := pattern.search(header)) and (zone := _known_zone(found[0])):
+            return zone
+    if _PART_OF_AN_HOUR.search(header):
+        return None  # No zone is named after such an offset, and it is not UTC.
+    if found := _WHOLE_HOURS.search(header):
         # These zones' names have the opposite sign.
-        return f"Etc/GMT{'-' if found[1] == '+' else '+'}{int(found[2])}" if int(found[2]) else "UTC"
+        return (
+            _known_zone(f"Etc/GMT{'-' if found[1] == '+' else '+'}{int(found[2])}")
+            if int(found[2])
+            else "UTC"
+        )
     words = [word.upper() for word in words_of(header)]
     # "est" and "west" are also plain words.
     names = [
@@ -61,6 +70,13 @@ def zone_named_in(header: str) -> str | None:
     return next((zone for zone in zones if zone != "UTC"), zones[0] if zones else None)
 
 
+def _known_zone(name: str) -> str | None:
+    try:
+        return ZoneInfo(name).key
+    except (ZoneInfoNotFoundError, ValueError, OSError):  # OSError for a folder of zones.
+        return None
+
+
 def set_offsets(times: Times, rows: Flags, zone: str) -> None:
     times.offset_s[rows] = times.wall_s[rows] - times[rows].utc_s(ZoneInfo(zone))
 
@@ -72,10 +88,7 @@ def follow_zone_column(times: Times, name: str, texts: list[str], notes: list[st
     counts = Counter(texts).most_common(100)
     all_year = () if any(text.upper() in _SUMMER for text, _ in counts) else _ALL_YEAR
     for text, count in counts:
-        zone = ZONE_OF_ABBREVIATION.get(text.upper()) or zone_named_in(text)
-        with suppress(ValueError, OSError, KeyError):
-            zone = zone or ZoneInfo(text).key
-        if zone:
+        if zone := ZONE_OF_ABBREVIATION.get(text.upper()) or zone_named_in(text) or _known_zone(text):
             zones[zone] += count
             rows = naive & (written == text)
             if text.upper() in OFFSET_S and text.upper() not in all_year:

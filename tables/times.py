@@ -78,6 +78,10 @@ class Times:
         zone = None if offset_s == NO_OFFSET else timezone(timedelta(seconds=offset_s))
         return datetime.fromtimestamp(int(self.wall_s[row]), UTC).replace(tzinfo=zone)
 
+    def shifted(self, by_s: Ints | int) -> "Times":
+        """On the wall clock."""
+        return Times(self.wall_s + by_s, self.offset_s, self.faults)
+
     def allow_bare_dates(self) -> None:
         """They stand for their midnight."""
         self.faults[self.faults == Fault.NO_CLOCK] = Fault.NONE
@@ -85,6 +89,11 @@ class Times:
 
 def in_utc(moment: datetime, zone: tzinfo) -> datetime:
     return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).astimezone(UTC)
+
+
+def is_numeric_time(text: str) -> bool:
+    """Whether it may be a spreadsheet's serial day, or Unix time."""
+    return bool(_SERIAL.fullmatch(text) or _UNIX.fullmatch(text))
 
 
 def as_datetimes(utc_s: Ints) -> list[datetime]:

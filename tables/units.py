@@ -68,3 +68,10 @@ def given_unit(hints: Hints, meaning: str, units: Mapping[str, float]) -> float 
     if (given := hints.units.get(meaning)) and given.lower() not in units:
         raise InputError(f"--units {meaning}: {given!r} is not one of {', '.join(list(units)[:12])}")
     return units[given.lower()] if given else None
+
+
+def given_price_unit(hints: Hints) -> float | None:
+    given = hints.units.get("price", "")
+    if (factor := price_unit_in(given)) is None and given:
+        raise InputError(f"--units price: {given!r} is not one of MWh, kWh, ct/kWh")
+    return factor

@@ -2,6 +2,7 @@
 
 import json
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -10,6 +11,7 @@ from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import Hints
 from fleetvpp.tables.inspection import read_any
 from fleetvpp.tables.prices import Prices, read_prices
+from fleetvpp.tables.request_table import read_request
 from support import reference
 
 HOUR = timedelta(hours=1)
@@ -37,6 +39,15 @@ def gme(hour, pun):
 def hours(*prices):
     return [{"time": f"2026-01-14 0{hour}:00", "price": price} for hour, price in enumerate(prices)]
 
+
+def tibber(**prices):
+    return json.dumps({"data": {"viewer": {"homes": [{"currentSubscription": {"priceInfo": prices}}]}}})
+
+
+TIBBER = [
+    {"total": total, "energy": 2.5, "startsAt": f"2026-01-14T0{hour}:00:00.000+01:00", "currency": "NOK"}
+    for hour, total in enumerate((1.0225, -0.005))
+]
 
 # Each holds 1,022.5 and -5 per MWh, for the first two hours of 14 January 2026 in Central Europe.
 LAYOUTS = {
@@ -67,6 +78,12 @@ LAYOUTS = {
     "plain": "time,price_per_kwh\n2026-01-14T01:00+01:00,-0.005\n2026-01-14T00:00+01:00,1.0225",
     "a data frame": ",0\n2026-01-14 00:00:00+01:00,1022.5\n2026-01-14 01:00:00+01:00,-5",
     "no header": "2026-01-14 00:00,1022.5\n2026-01-14 01:00,-5",
+    "no header, Unix time": "1768345200,1022.5\n1768348800,-5",
+    "no header, serial days": "46036;1022,5\n46036,0416666667;-5",
+    "no header, ranges": "14.01.2026 00:00 - 14.01.2026 01:00;1022,5\n14.01.2026 01:00 - 14.01.2026 02:00;-5",
+    "a price under each time": json.dumps({"2026-01-14 00:00": 1022.5, "2026-01-14 01:00": -5}),
+    "tibber": tibber(current=TIBBER[1], today=TIBBER[:1], tomorrow=TIBBER[1:]),
+    "tibber's range": tibber(range={"nodes": TIBBER}),
     "zones in rows": "HourDK;HourUTC;PriceArea;SpotPriceDKK;SpotPriceEUR\n"
     "2026-01-14 01:00;2026-01-14 00:00;DK1;7;-5\n2026-01-14 01:00;2026-01-14 00:00;DK2;7;7\n"
     "2026-01-14 00:00;2026-01-13 23:00;DK1;7;1022,5",
@@ -210,6 +227,63 @@ def test_numbered_periods_fill_a_short_or_long_day(tmp_path, day, count, minutes
     assert (prices.starts[-1] + step).hour == (22 if count == 23 else 23)
 
 
+def hour_ending(tmp_path, day, labels, form="{}"):
+    rows = "".join(f"2026-{day},{form.format(label)},{n}\n" for n, label in enumerate(labels))
+    return read(tmp_path, f"Date,Hour Ending,Price ($/MWh)\n{rows}", timezone="America/Chicago")
+
+
+@pytest.mark.parametrize(
+    ("day", "first_labels", "form"),
+    [
+        *(("03-08", labels, form) for labels in ([1, 2, 4], [1, 3, 4]) for form in ("{}", "{}:00")),
+        *(("11-01", [*labels, 3, 4], form) for labels in ([1, 2, 2], [1, 1, 2]) for form in ("{}", "{}:00")),
+        ("11-01", [1, 2, "02X", 3, 4], "{}"),
+        ("11-01", [1, 2, 25, 3, 4], "{}"),
+    ],
+)
+def test_hours_named_by_their_end_fill_a_short_or_long_day(tmp_path, day, first_labels, form):
+    labels = [*first_labels, *range(5, 25)]
+    prices = hour_ending(tmp_path, day, labels, form)
+    midnight = datetime.fromisoformat(f"2026-{day}").replace(tzinfo=ZoneInfo("America/Chicago"))
+    assert prices.starts == [midnight.astimezone(UTC) + n * HOUR for n in range(len(labels))]
+    assert (prices.prices_per_mwh, prices.skipped) == (list(range(len(labels))), [])
+
+
+@pytest.mark.parametrize(("day", "count"), [("03-08", 23), ("11-01", 25)])
+def test_counted_hours_stay_counted_and_24_on_such_a_day_draw_a_warning(tmp_path, day, count):
+    counted = hour_ending(tmp_path, day, range(1, count + 1))
+    assert counted.starts == [counted.starts[0] + n * HOUR for n in range(count)]
+    assert "an hour off" not in " ".join(counted.warnings)
+    assert "an hour off" in " ".join(hour_ending(tmp_path, day, range(1, 25)).warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "ends", "starts"),
+    [
+        ("Period end", "05:00", "04:00"),
+        ("Period end", "01:00 02:00 03:00 04:00 04:15 04:30", "00:00 01:00 02:00 03:00 04:00 04:15"),
+        ("stamp", "01:00 02:00", "00:00 01:00"),
+    ],
+)
+def test_a_period_with_only_an_end_begins_its_own_length_earlier(tmp_path, name, ends, starts):
+    text = f"{name},price\n" + "".join(f"2026-01-14T{end}Z,50\n" for end in ends.split())
+    prices = read(tmp_path, text, columns={"end": name} if name == "stamp" else {})
+    assert [f"{start:%H:%M}" for start in prices.starts] == starts.split()
+
+
+def test_tibbers_prices_are_per_kwh_whatever_their_size_and_may_be_had_without_taxes(tmp_path):
+    prices = read(tmp_path, LAYOUTS["tibber"], columns={"price": "energy"})
+    assert (prices.prices_per_mwh, prices.currency) == ([2500, 2500], "NOK")
+
+
+def test_a_request_from_last_to_first_keeps_the_repeated_hour_in_order(tmp_path):
+    clocks = [f"02:{minute:02}" for minute in (0, 15, 30, 45)] * 2
+    rows = [f"2026-10-25 {clock},{n}" for n, clock in enumerate(clocks)]
+    (tmp_path / "r").write_text("\n".join(["time,baseline_kw", *reversed(rows)]))
+    request = read_request(tmp_path / "r", ZoneInfo("Europe/Paris"))
+    assert [row.baseline_kw for row in request] == list(range(8))
+
+
 def test_a_price_without_a_unit_is_announced_and_can_be_given_one(tmp_path):
     text = "time,price\n2026-01-14T00:00Z,0.25\n"
     prices = read(tmp_path, text)
@@ -263,8 +337,10 @@ POINTS = [
         "14.01.2026 00:00;0;0,25;9\n14.01.2026 00:15;0,5;0;9",
         "time,activated reserve (MW)\n2026-01-14 00:00,-1\n2026-01-14 00:15,2",
         "time,baseline_kw,activation_kw\n2026-01-14 00:00,9,1000\n2026-01-14 00:15,9,-2000",
+        "time,up (MW),down (kWh)\n2026-01-14 00:00,0,250\n2026-01-14 00:15,2,0",
+        "time,activation\n2026-01-14 00:00,-1000 kW\n2026-01-14 00:15,2 MW",
     ],
-    ids=["tennet", "two columns", "signs", "balance", "a run's schedule"],
+    ids=["tennet", "two columns", "signs", "balance", "a run's schedule", "two units", "units in the cells"],
 )
 def test_downward_activation_is_more_charging(tmp_path, text):
     activations = read(tmp_path, text)

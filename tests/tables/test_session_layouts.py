@@ -160,6 +160,16 @@ def test_an_offset_beats_a_zone_column_which_still_gives_the_market_days(tmp_pat
     assert "marked as UTC" in said(log)
 
 
+@pytest.mark.parametrize(
+    ("zone", "east_h"),
+    [("America/Argentina/Buenos_Aires", -3), ("Etc/GMT-1", 1), ("UTC+13", 13), ("UTC+05:30", 5.5)],
+)
+@pytest.mark.parametrize("header", ["Start ({0}),End ({0}),Energy,Note", "Start,End,Energy,Time zone"])
+def test_a_zone_is_read_by_its_whole_name_or_left_to_the_user(tmp_path, header, zone, east_h):
+    log = read(tmp_path, f"{header.format(zone)}\n{A},{D},5,{zone}", timezone="Asia/Kolkata")
+    assert log.sessions[0].arrival == ARRIVAL + timedelta(hours=1 - east_h)
+
+
 def test_stays_within_a_minute_and_across_the_repeated_hour(tmp_path):
     rows = [f"{A},{A},0.02", f"{A},{A},9", "2026-10-25 02:50,2026-10-25 02:10,1"]
     log = read(tmp_path, "\n".join(["Started,Ended,El_kWh", *rows]))
