@@ -1,7 +1,7 @@
 """Clears a community's day, and says the result in its members' own names."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,10 +62,11 @@ def clear_day(
     steps: DaySteps,
     optimal: bool = False,
     effort: Effort | None = None,
+    on_stage: Callable[[str], None] = lambda stage: None,
 ) -> ClearedDay:
     tariff, effort = tariff_of(prices, steps), effort or Effort()
     participants = [participant_of(member, steps) for member in members]
-    clearing = clear(tariff, participants, optimal, effort)
+    clearing = clear(tariff, participants, optimal, effort, on_stage)
     plan, bound = clearing.plan, clearing.lower_bound
     alone = np.array([own.cost for own in clearing.alone])
     costs, gain = sharing.share_gain(plan.cost, alone)

@@ -2,20 +2,18 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
-from enum import Enum, auto
-
-import numpy as np
+from enum import IntEnum, auto
 
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.community.charging import add_assigned
-from fleetvpp.optimizers.community.problem import Assignment, Battery, Fleet, Request
+from fleetvpp.optimizers.community.problem import Assignment, Battery, Fleet, Request, elapsed_h
 from fleetvpp.optimizers.community.programme import Programme
 
 # Well inside the solver's own tolerance, so that it accepts whatever is accepted here.
 SLACK_KWH = 1e-9
 
 
-class Obstacle(Enum):
+class Obstacle(IntEnum):
     """In the order in which a vehicle is tested."""
 
     NO_VEHICLES = auto()
@@ -35,10 +33,8 @@ class _Parked:
     level_kwh: float
 
     def level_at(self, step: int, clock_h: list[float]) -> float:
-        stored_kw = self.vehicle.charge_kw * self.vehicle.efficiency
-        return min(
-            self.vehicle.capacity_kwh, self.level_kwh + stored_kw * (clock_h[step] - clock_h[self.since])
-        )
+        stored_kwh = self.vehicle.charge_kw * self.vehicle.efficiency * (clock_h[step] - clock_h[self.since])
+        return min(self.vehicle.capacity_kwh, self.level_kwh + stored_kwh)
 
     def after(self, request: Request, clock_h: list[float]) -> "_Parked":
         return _Parked(
@@ -56,10 +52,6 @@ class _Parked:
         return Obstacle.RECHARGE if back.level_at(-1, clock_h) < self.vehicle.final_kwh - SLACK_KWH else None
 
 
-def _clock_h(hours: Floats) -> list[float]:
-    return [0.0, *np.cumsum(hours).tolist()]
-
-
 def _by_departure(fleet: Fleet) -> list[int]:
     return sorted(range(len(fleet.requests)), key=lambda request: fleet.requests[request].leaves)
 
@@ -69,14 +61,20 @@ def assign_by_heuristic(fleet: Fleet, hours: Floats) -> Assignment:
 
     The paper has no limit on a fleet's charging. A request that would break one is left out.
     """
-    order, clock_h = _by_departure(fleet), _clock_h(hours)
+    order, clock_h = _by_departure(fleet), elapsed_h(hours).tolist()
     while not fits_limit(fleet, assignment := _assign(fleet, order, clock_h), hours):
-        pairs = list(assignment.items())
-        fitting = bisect_left(
-            range(len(pairs)), True, key=lambda n: not fits_limit(fleet, dict(pairs[: n + 1]), hours)
-        )
-        order.remove(pairs[fitting][0])
+        order.remove(_first_over_limit(fleet, assignment, hours))
     return assignment
+
+
+def _first_over_limit(fleet: Fleet, assignment: Assignment, hours: Floats) -> int:
+    """The request that breaks the limit, when they are taken in the order assigned."""
+    pairs = list(assignment.items())
+
+    def breaks_limit(last: int) -> bool:
+        return not fits_limit(fleet, dict(pairs[: last + 1]), hours)
+
+    return pairs[bisect_left(range(len(pairs)), True, key=breaks_limit)][0]
 
 
 def _assign(fleet: Fleet, order: list[int], clock_h: list[float]) -> Assignment:
@@ -100,34 +98,26 @@ def fits_limit(fleet: Fleet, assignment: Assignment, hours: Floats) -> bool:
 
 def able_vehicles(fleet: Fleet, request: Request, hours: Floats) -> list[bool]:
     """Which could take the request if they had no other."""
-    clock_h = _clock_h(hours)
+    clock_h = elapsed_h(hours).tolist()
     return [_Parked(v, 0, v.initial_kwh).obstacle(request, clock_h) is None for v in fleet.vehicles]
 
 
 def obstacles(fleet: Fleet, assignment: Assignment, hours: Floats) -> dict[int, Obstacle]:
     """For each request left out, what stops the vehicle that comes nearest to taking it as well."""
-    order, clock_h = _by_departure(fleet), _clock_h(hours)
-    trips: list[list[Request]] = [[] for _ in fleet.vehicles]
-    for number in order:
-        if number in assignment:
-            trips[assignment[number]].append(fleet.requests[number])
+    clock_h, trips = (
+        elapsed_h(hours).tolist(),
+        list(zip(fleet.vehicles, fleet.trips(assignment), strict=True)),
+    )
 
     def with_one_more(vehicle: Battery, own_trips: list[Request], extra: Request) -> Obstacle:
         parked, found = _Parked(vehicle, 0, vehicle.initial_kwh), []
         for request in sorted([*own_trips, extra], key=lambda trip: trip.leaves):
             found.append(parked.obstacle(request, clock_h) or Obstacle.LIMIT)
             parked = parked.after(request, clock_h)
-        return min(found, key=lambda obstacle: obstacle.value)
+        return min(found)
 
-    return {
-        number: max(
-            (
-                with_one_more(v, own_trips, request)
-                for v, own_trips in zip(fleet.vehicles, trips, strict=True)
-            ),
-            key=lambda obstacle: obstacle.value,
-            default=Obstacle.NO_VEHICLES,
-        )
-        for number, request in enumerate(fleet.requests)
-        if number not in assignment
-    }
+    def nearest(request: Request) -> Obstacle:
+        found = (with_one_more(vehicle, own_trips, request) for vehicle, own_trips in trips)
+        return max(found, default=Obstacle.NO_VEHICLES)
+
+    return {n: nearest(request) for n, request in enumerate(fleet.requests) if n not in assignment}

@@ -10,7 +10,7 @@ import numpy as np
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.optimizers.community.assignment import SLACK_KWH
 from fleetvpp.optimizers.community.power import Power
-from fleetvpp.optimizers.community.problem import Battery, Request
+from fleetvpp.optimizers.community.problem import Battery, Request, elapsed_h
 from fleetvpp.optimizers.community.programme import Programme
 
 
@@ -37,11 +37,12 @@ class Chains:
         self._first = programme.columns(able)
         programme.put(programme.rows(upper=count), self._first)
 
-        clock_h = np.concatenate([[0], np.cumsum(hours)])
+        clock_h = elapsed_h(hours)
         between_h = clock_h[self._leaves] - clock_h[self._returns, None]
         least_room_kwh = np.maximum(0, self._used_kwh[:, None] - vehicle.charge_kw * between_h)
         most_room_kwh = np.maximum(0, self._capacity_kwh - self._used_kwh)
         fits = (between_h >= 0) & (least_room_kwh <= most_room_kwh + SLACK_KWH) & able & able[:, None]
+        # A link says that one vehicle takes the request `_before`, and next the request `_after`.
         self._before, self._after = np.nonzero(fits)
         self._links = programme.columns(np.ones(len(self._after)))
         # The room in the battery as the next request begins.
@@ -52,6 +53,7 @@ class Chains:
         ):
             programme.put(rows, self._carried)
             programme.put(rows, self._links, -limit_kwh)
+        # A request is served if it begins a chain or a link leads to it.
         reached = programme.rows(0 * self.served, 0)
         programme.put(reached, [self._first, self.served], [[1], [-1]])
         programme.put(reached[self._after], self._links)
@@ -91,10 +93,8 @@ class Chains:
         programme.put(plugged, present[np.searchsorted(changes, steps, "right") - 1], -vehicle.charge_kw)
         self.drawn.add(steps, power)
         if with_reserve:
-            reserve, fits = (
-                programme.columns(np.full(len(steps), vehicle.charge_kw)),
-                programme.rows(upper=0 * steps),
-            )
+            reserve = programme.columns(np.full(len(steps), vehicle.charge_kw))
+            fits = programme.rows(upper=0 * steps)
             programme.put(plugged, reserve)
             programme.put(fits, [reserve, power], hours)
             programme.put(fits, room[:-1], -1)

@@ -58,17 +58,13 @@ class _Vehicle:
 
     def offer(self, wanted: Flags) -> Power:
         """Charging and reserve together fit the charger, and the room that is left as the step begins."""
-        programme, hours, places = (
-            self._programme,
-            self._hours[self.steps],
-            np.flatnonzero(wanted[self.steps]),
-        )
-        reach, fits = (
-            programme.columns(np.full(len(places), self._charge_kw)),
-            programme.rows(upper=0 * places),
-        )
+        programme, hours = self._programme, self._hours[self.steps]
+        places = np.flatnonzero(wanted[self.steps])
+        reach = programme.columns(np.full(len(places), self._charge_kw))  # Charging and reserve together.
+        fits = programme.rows(upper=0 * places)
         programme.put(fits, reach, hours[places])
         programme.put(fits, self._room[self._stay[places]], -1)
+        # That room is what is left at the stay's end, and all that the stay draws from the step on.
         row, later = np.nonzero(
             (self._stay == self._stay[places, None]) & (self.steps >= self.steps[places, None])
         )
@@ -97,11 +93,9 @@ class FleetCharging:
 
     def spare_kw(self, values: Floats) -> Floats:
         spare_kw = sum((part.spare_kw(values) for part in self._parts), 0 * self.total.constant)
-        return (
-            spare_kw
-            if self._limit_kw is None
-            else np.minimum(spare_kw, self._limit_kw - self.total.value(values))
-        )
+        if self._limit_kw is None:
+            return spare_kw
+        return np.minimum(spare_kw, self._limit_kw - self.total.value(values))
 
     def offer(self, wanted: Flags) -> Power:
         offered = Power.total((part.offer(wanted) for part in self._parts), len(wanted))
@@ -113,13 +107,10 @@ class FleetCharging:
 
 
 def add_assigned(programme: Programme, fleet: Fleet, assignment: Assignment, hours: Floats) -> FleetCharging:
-    trips: list[list[Request]] = [[] for _ in fleet.vehicles]
-    for request, number in assignment.items():
-        trips[number].append(fleet.requests[request])
-    vehicles = [_Vehicle(programme, v, own, hours) for v, own in zip(fleet.vehicles, trips, strict=True)]
-    return FleetCharging(
-        programme, [vehicle.drawn for vehicle in vehicles], vehicles, fleet.limit_kw, len(hours)
-    )
+    trips = zip(fleet.vehicles, fleet.trips(assignment), strict=True)
+    vehicles = [_Vehicle(programme, vehicle, own_trips, hours) for vehicle, own_trips in trips]
+    drawn = [vehicle.drawn for vehicle in vehicles]
+    return FleetCharging(programme, drawn, vehicles, fleet.limit_kw, len(hours))
 
 
 class Storing:

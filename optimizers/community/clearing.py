@@ -1,6 +1,6 @@
 """Clears a day: each member alone, then all together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,10 +32,12 @@ class Clearing:
 class _Found:
     plan: Plan
     lower_bound: float
-    needed_modes: bool = False
+    needed_modes: bool = False  # Whether it took the binaries of modes.py.
 
 
 class _Known(NamedTuple):
+    """Feasible schedules from elsewhere, to fall back on."""
+
     schedules: list[Schedule]
     cost: float
 
@@ -45,42 +47,53 @@ def clear(
     members: Sequence[Participant],
     optimal: bool = False,
     effort: Effort | None = None,
+    on_stage: Callable[[str], None] = lambda stage: None,
 ) -> Clearing:
     """The community's plan never costs more than the members' plans alone.
 
     Which requests are served is settled first and without regard to cost, so that a member serves the same
-    ones alone and together.
+    ones alone and together. `on_stage` hears in a few words what is being done.
     """
     effort = effort or Effort()
-    served = [assign_by_heuristic(member.fleet, tariff.hours) for member in members]
-    fleets = max(1, sum(bool(member.fleet.requests) for member in members))
-    if optimal:
-        served = [
-            serve_most(member.fleet, start, tariff.hours, effort.part(SERVING_SHARE / fleets))
-            for member, start in zip(members, served, strict=True)
-        ]
+    on_stage("choosing the requests to serve")
+    served = _served(tariff, members, optimal, effort)
     searchers = max(1, sum(bool(m.stores or (optimal and m.fleet.requests)) for m in members))
-    alone = []
+    alone: list[Plan] = []
     for member, assignment in zip(members, served, strict=True):
+        on_stage(f"planning member {len(alone) + 1:,} of {len(members):,} alone")
         own_effort = effort.part(ALONE_SHARE / searchers)
         found = _with_assignments(tariff, [member], [assignment], own_effort)
         alone.append((_reassigned(tariff, [member], found, own_effort) if optimal else found).plan)
 
+    on_stage("planning the members together")
     apart = _Known([plan.schedules[0] for plan in alone], sum(plan.cost for plan in alone))
     chosen_alone = [schedule.assignment for schedule in apart.schedules]
     first_effort = effort.part(START_SHARE) if optimal else effort
     found = _with_assignments(tariff, members, chosen_alone, first_effort, apart)
     if chosen_alone != served:
-        found = min(
-            found, _with_assignments(tariff, members, served, first_effort), key=lambda f: f.plan.cost
-        )
+        by_heuristic = _with_assignments(tariff, members, served, first_effort)
+        found = min(found, by_heuristic, key=lambda option: option.plan.cost)
     if optimal:
+        on_stage("searching for a better assignment")
         found = _reassigned(tariff, members, found, effort)
     unserved = [
         obstacles(member.fleet, schedule.assignment, tariff.hours)
         for member, schedule in zip(members, found.plan.schedules, strict=True)
     ]
     return Clearing(found.plan, alone, unserved, min(found.lower_bound, found.plan.cost))
+
+
+def _served(
+    tariff: Tariff, members: Sequence[Participant], optimal: bool, effort: Effort
+) -> list[Assignment]:
+    served = [assign_by_heuristic(member.fleet, tariff.hours) for member in members]
+    if not optimal:
+        return served
+    fleets = max(1, sum(bool(member.fleet.requests) for member in members))
+    return [
+        serve_most(member.fleet, start, tariff.hours, effort.part(SERVING_SHARE / fleets))
+        for member, start in zip(members, served, strict=True)
+    ]
 
 
 def _with_assignments(

@@ -64,15 +64,13 @@ class Market:
 
         self._reserve = programme.columns(np.inf if with_reserve else 0, -tariff.reserve_per_kw)
         self._downward: list[DownwardReserve] = [part for own in self.premises for part in own.downward]
-        self._unproven = np.full(len(hours), with_reserve)
+        self._uncovered = np.full(len(hours), with_reserve)  # The steps that lack their downward row.
         if with_reserve:
-            self._cover(self._unproven, Power.total((own.upward() for own in self.premises), len(hours)))
-            backs = [
-                m.fleet.requests[n].returns
-                for m, served in zip(members, assignments, strict=True)
-                for n in served
-            ]
-            self._cover_downward(np.arange(len(hours)) < min(backs, default=len(hours)))
+            self._cover(self._uncovered, Power.total((own.upward() for own in self.premises), len(hours)))
+            # Until the first vehicle is back, full batteries have no room, so those rows come at once.
+            served = zip(members, assignments, strict=True)
+            returns = [member.fleet.requests[n].returns for member, numbers in served for n in numbers]
+            self._cover_downward(np.arange(len(hours)) < min(returns, default=len(hours)))
 
     def _cover(self, wanted: Flags, offered: Power) -> None:
         rows = self.programme.rows_during(wanted, lower=-offered.constant)
@@ -82,16 +80,16 @@ class Market:
     def _cover_downward(self, wanted: Flags) -> None:
         if wanted.any():
             self._cover(wanted, Power.total((part.offer(wanted) for part in self._downward), len(wanted)))
-            self._unproven = self._unproven & ~wanted
+            self._uncovered = self._uncovered & ~wanted
 
     def complete(self) -> None:
         """Enters the rest of the reserve's rows, which a search cannot do as it goes."""
-        self._cover_downward(self._unproven)
+        self._cover_downward(self._uncovered)
 
     def solve(self) -> Solution | None:
-        while (solution := self.programme.solve()) and self._unproven.any():
+        while (solution := self.programme.solve()) and self._uncovered.any():
             spare_kw = sum(part.spare_kw(solution.values) for part in self._downward)
-            short = self._unproven & (spare_kw < solution.values[self._reserve] - TINY)
+            short = self._uncovered & (spare_kw < solution.values[self._reserve] - TINY)
             if not short.any():
                 break
             self._cover_downward(short)

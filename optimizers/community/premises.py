@@ -25,9 +25,8 @@ class Schedule:
 
     @property
     def net_kw(self) -> Floats:
-        net_kw: Floats = np.vstack([self.units_kw, self.charge_kw, -self.discharge_kw, self.vehicles_kw]).sum(
-            0
-        )
+        devices_kw = np.vstack([self.units_kw, self.charge_kw, -self.discharge_kw, self.vehicles_kw])
+        net_kw: Floats = devices_kw.sum(0)
         return net_kw
 
 
@@ -35,7 +34,7 @@ class Schedule:
 class Opposites:
     """Columns of which only one may be used in a step: a store's two ways, or a meter's."""
 
-    store: int | None
+    store: int | None  # None for the meter.
     steps: Ints
     inward: Ints
     outward: Ints
@@ -49,6 +48,8 @@ def has_choice(member: Participant, assignment: Assignment) -> bool:
 
 
 class Premises:
+    """Offers the market what it has `bought` and `sold`. A unit's relief is what it sheds or makes."""
+
     def __init__(
         self,
         programme: Programme,
@@ -73,11 +74,9 @@ class Premises:
         self.choices = None
         if reassign and has_choice(member, assignment):
             self.choices = Choices(programme, member.fleet, list(assignment), tariff.hours, with_reserve)
-        self._fleet = (
-            self.choices.charging
-            if self.choices
-            else add_assigned(programme, member.fleet, assignment, tariff.hours)
-        )
+            self._fleet = self.choices.charging
+        else:
+            self._fleet = add_assigned(programme, member.fleet, assignment, tariff.hours)
         self.downward: list[DownwardReserve] = [StandingOffer(self._relief), self._fleet, *self._stores]
         self.opposites = [self._ways_of(number, storing) for number, storing in enumerate(self._stores)]
 
@@ -123,6 +122,7 @@ class Premises:
         return Opposites(number, steps, storing.charge, storing.discharge, *most_kw, round_trip)
 
     def _add_meter(self, net: Power, wanted: Flags, inverted: Flags) -> None:
+        """Splits net power into bought and sold, with columns only in steps that could go either way."""
         programme, member = self._programme, self._member
         most_in_kw = net.constant + sum(b.charge_kw for b in (*member.stores, *member.fleet.vehicles))
         most_out_kw = (
@@ -140,13 +140,15 @@ class Premises:
         net.during(either).put(programme, balance, -1)
         self.bought.add(steps, inward)
         self.sold.add(steps, outward)
-        if (torn := inverted[steps]).any():
-            most_kw = most_in_kw[steps[torn]], most_out_kw[steps[torn]]
+        if (tempted := inverted[steps]).any():
+            most_kw = most_in_kw[steps[tempted]], most_out_kw[steps[tempted]]
             # As near as a linear row comes to that binary.
             one_way = programme.rows(upper=most_kw[0])
-            programme.put(one_way, inward[torn])
-            programme.put(one_way, outward[torn], most_kw[0] / most_kw[1])
-            self.opposites.append(Opposites(None, steps[torn], inward[torn], outward[torn], *most_kw))
+            programme.put(one_way, inward[tempted])
+            programme.put(one_way, outward[tempted], most_kw[0] / most_kw[1])
+            self.opposites.append(
+                Opposites(None, steps[tempted], inward[tempted], outward[tempted], *most_kw)
+            )
 
     def upward(self) -> Power:
         """Adds the reserve that comes from drawing less or feeding in more."""
@@ -159,9 +161,8 @@ class Premises:
         """After a reassignment, only its net power and its stores mean anything."""
         member, relief_kw = self._member, self._table([relief.value(values) for relief in self._reliefs])
         discharge_kw = self._table([values[storing.discharge] for storing in self._stores])
-        cost_per_h = (relief_kw * self._cost_per_kwh).sum(0) + [
-            s.cost_per_kwh for s in member.stores
-        ] @ discharge_kw
+        wear_per_h = [store.cost_per_kwh for store in member.stores] @ discharge_kw
+        cost_per_h = (relief_kw * self._cost_per_kwh).sum(0) + wear_per_h
         return Schedule(
             assignment=self._assignment,
             units_kw=self._base_kw - relief_kw,

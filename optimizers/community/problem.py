@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from fleetvpp.optimizers.arrays import Floats
 
 # Less than this many kW or kWh is the solver's rounding.
@@ -27,7 +29,7 @@ class Unit:
     base_kw: Floats
     range_kw: Floats
     cost_per_kwh: Floats  # Of what it sheds or generates by choice.
-    base_cost: float = 0.0
+    base_cost: float = 0.0  # Of `base_kw`, over the day.
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,21 @@ class Fleet:
     requests: tuple[Request, ...] = ()
     limit_kw: Floats | None = None  # On all its charging together.
 
+    def trips(self, assignment: Assignment) -> list[list[Request]]:
+        """Each vehicle's requests."""
+        trips: list[list[Request]] = [[] for _ in self.vehicles]
+        for request, vehicle in assignment.items():
+            trips[vehicle].append(self.requests[request])
+        return trips
+
 
 @dataclass(frozen=True)
 class Participant:
     units: tuple[Unit, ...] = ()
     stores: tuple[Store, ...] = ()
     fleet: Fleet = Fleet()
+
+
+def elapsed_h(hours: Floats) -> Floats:
+    """The time as each step begins, and as the last one ends."""
+    return np.concatenate([[0], np.cumsum(hours)])
