@@ -1,6 +1,7 @@
 """The community's market beside Example 3 of Zanvettor et al. 2022 (Energies), and at a larger size."""
 
 import argparse
+import os
 import sys
 import time
 from zoneinfo import ZoneInfo
@@ -13,13 +14,19 @@ from fleetvpp.optimizers.community.programme import Effort
 from fleetvpp.protocol.community import Community, DaySteps
 
 
+def cpu_seconds() -> float:
+    """With those of the large searches, which have processes of their own."""
+    spent = os.times()
+    return time.process_time() + spent.children_user + spent.children_system
+
+
 def timed(day: Community, optimal: bool, seconds: float) -> tuple[ClearedDay, float, float]:
     """From the members' data to their statements, the stand-alone solves included. CPU and wall seconds."""
-    cpu_s, wall_s = time.process_time(), time.perf_counter()
+    cpu_s, wall_s = cpu_seconds(), time.perf_counter()
     steps, effort = DaySteps(day.step_minutes, None, ZoneInfo("UTC")), Effort(seconds)
     effort.nodes = None if optimal else MOST_NODES
     cleared = clear_day(day.prices, day.members, steps, optimal, effort)
-    return cleared, time.process_time() - cpu_s, time.perf_counter() - wall_s
+    return cleared, cpu_seconds() - cpu_s, time.perf_counter() - wall_s
 
 
 def example_3(days: int, compared: int, seconds: float) -> None:
