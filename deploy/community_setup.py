@@ -9,45 +9,47 @@ from fleetvpp.tables.errors import InputError
 
 
 def attach_community(setup: Setup, scenario_path: Path) -> None:
-    scenario, config = setup.scenario, setup.scenario.community
-    if config is None:
+    scenario = setup.scenario
+    if scenario.community is None:
         return
     # Imported here, so that other scenarios' agents do not load the solver.
-    from fleetvpp.agents.community.day_problem import participant_of
     from fleetvpp.deploy.community_file import CommunityFile
 
-    if not (path := scenario_path.parent / config.file).is_file():
+    if not (path := scenario_path.parent / scenario.community.file).is_file():
         raise InputError(f"{scenario_path}: community.file: there is no file {path}")
     source = CommunityFile(path, scenario.timezone)
     first = source.read(scenario.start)
     if not source.is_dated:
         setup.community_days = [first if scenario.days == 1 else source.read(None)]
     elif scenario.days:
-        setup.community_days = [
-            first,
-            *(source.read(scenario.start + n * DAY) for n in range(1, scenario.days)),
-        ]
+        later = (source.read(scenario.start + n * DAY) for n in range(1, scenario.days))
+        setup.community_days = [first, *later]
     else:
         raise InputError(f"{scenario_path}: days: this key is required, since {path} reads files with times")
+    _check_members(setup, scenario_path, path)
 
-    ours, given = (
-        [name for name in config.members if name not in config.external],
-        [m.name for m in first.members],
-    )
+
+def _check_members(setup: Setup, scenario_path: Path, path: Path) -> None:
+    """The scenario and the file must name the same members, and a company must fit its connection."""
+    from fleetvpp.agents.community.day_problem import participant_of
+
+    scenario, days = setup.scenario, CommunityDays(setup)
+    ours = [name for name in days.config.members if name not in days.config.external]
+    members = days.given(scenario.start).members
     for name in ours:
-        if name not in given:
+        if all(member.name != name for member in members):
             raise InputError(f"{scenario_path}: community.members.{name}: {path} has no member of this name")
-    for number, member in enumerate(first.members, 1):
+    for number, member in enumerate(members, 1):
         place = f"{path}: members[{number}]"
         if member.name not in ours:
             raise InputError(f"{place}.name: the scenario has no simulated member or company {member.name!r}")
-        if member.name in scenario.sbvpp:
-            if member.loads or member.generators or member.storage:
-                raise InputError(
-                    f"{place}: a company meters only its chargers, so give it only vehicles and requests"
-                )
-            days = CommunityDays(setup)
-            try:
-                participant_of(days.member(member.name, scenario.start), days.steps(scenario.start))
-            except ValueError as error:
-                raise InputError(f"{place}.{error}, which is at most sbvpp.{member.name}.limit_kw") from None
+        if member.name not in scenario.sbvpp:
+            continue
+        if member.loads or member.generators or member.storage:
+            raise InputError(
+                f"{place}: a company meters only its chargers, so give it only vehicles and requests"
+            )
+        try:
+            participant_of(days.member(member.name, scenario.start), days.steps(scenario.start))
+        except ValueError as error:
+            raise InputError(f"{place}.{error}, which is at most sbvpp.{member.name}.limit_kw") from None

@@ -76,17 +76,12 @@ class CommunityDays:
     def __init__(self, setup: "Setup") -> None:
         if setup.scenario.community is None or not setup.community_days:
             raise ValueError("the setup has no community")
-        self.config, self._scenario, self._days = (
-            setup.scenario.community,
-            setup.scenario,
-            setup.community_days,
-        )
+        self.config = setup.scenario.community
+        self._scenario, self._days = setup.scenario, setup.community_days
 
     def includes(self, day: date) -> bool:
-        scenario = self._scenario
-        return day >= scenario.start and (
-            scenario.days is None or (day - scenario.start).days < scenario.days
-        )
+        number, count = (day - self._scenario.start).days, self._scenario.days
+        return number >= 0 and (count is None or number < count)
 
     def today(self, now: datetime) -> date:
         return now.astimezone(self._scenario.zone).date()
@@ -102,11 +97,11 @@ class CommunityDays:
 
     def member(self, name: str, day: date) -> Member:
         """From the second day on, batteries begin where the day before had to leave them."""
-        member = next(member for member in self.given(day).members if member.name == name).model_copy(
-            deep=True
-        )
-        for battery in (*member.storage, *member.vehicles) if day > self._scenario.start else ():
-            battery.initial_kwh = battery.ends_with_kwh
+        given = next(member for member in self.given(day).members if member.name == name)
+        member = given.model_copy(deep=True)
+        if day > self._scenario.start:
+            for battery in (*member.storage, *member.vehicles):
+                battery.initial_kwh = battery.ends_with_kwh
         if company := self._scenario.sbvpp.get(name):
             own_kw = member.charging_limit_kw or [company.limit_kw]
             member.charging_limit_kw = [min(kw, company.limit_kw) for kw in own_kw]

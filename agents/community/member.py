@@ -89,6 +89,7 @@ class MemberRole(Role[S]):
         )
 
     def _is_due(self, moment: datetime) -> bool:
+        """If not yet, the timer is set for it."""
         if moment > self.now:
             self.wake_by(moment)
         return moment <= self.now
@@ -127,6 +128,5 @@ class MemberRole(Role[S]):
 
         effort = Effort(self._days.config.time_limit_s, MOST_NODES)
         self.keep("community_day", str(day), actual={"planned_alone": True})
-        return clear_day(
-            self._days.given(day).prices, [member], self._days.steps(day), effort=effort
-        ).schedules[0]
+        cleared = clear_day(self._days.given(day).prices, [member], self._days.steps(day), effort=effort)
+        return cleared.schedules[0]

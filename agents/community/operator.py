@@ -238,7 +238,6 @@ def _statements(opened: OpenDay, steps: DaySteps) -> tuple[list[Statement], floa
 def _remark(why_left_out: str | None, missing_h: float) -> str:
     remarks = [f"billed alone, as {why_left_out}"] if why_left_out else []
     if missing_h:
-        remarks.append(
-            f"{missing_h:g} h without readings are taken as {'zero' if why_left_out else 'planned'}"
-        )
+        taken_as = "zero" if why_left_out else "planned"
+        remarks.append(f"{missing_h:g} h without readings are taken as {taken_as}")
     return "; ".join(remarks)

@@ -201,9 +201,8 @@ class RentalSite(MemberRole[RentalSiteState]):
 
         limit_kw = self._own_limit_kw(periods)
         wanted = profiles_under(limit_kw)
-        self.send(
-            self._dvpp, DERGroupForecasts(blocks={self.name: _blocks(wanted, trips, periods.edges[-1])})
-        )
+        blocks = _blocks(wanted, trips, until=periods.edges[-1])
+        self.send(self._dvpp, DERGroupForecasts(blocks={self.name: blocks}))
         for limit in limits:
             during = periods.during(limit)
             limit_kw[during] = np.minimum(limit_kw[during], limit.limit_kw)
