@@ -68,6 +68,8 @@ class CommunityFile:
     def read(self, day: dt.date | None) -> Community:
         content = {key: value for key, value in self._content.items() if key not in ("date", "timezone")}
         steps, key = self.steps(day), ""
+        if not steps.count:
+            raise InputError(f"{self.path}: date: the clocks of {self._timezone} skipped {day}")
         try:
             community = Community.model_validate(self._filled(content, "", day), extra="forbid")
             steps.check(community)

@@ -203,6 +203,7 @@ def test_names_stay_text_and_shared_request_ids_stay_apart(tmp_path):
         ("= 0.2", "= []", "prices.import_per_kwh"),
         ("peak_per_kw", "peek_per_kw", "prices.peek_per_kw: unknown key"),
         ("= 60", "= 0", "step_minutes"),
+        ("= 60", '= 60\ndate = 2011-12-30\ntimezone = "Pacific/Apia"', "date: the clocks of Pacific/Apia"),
         ("= 60", "= 60\nversion = 2", "needs a later release"),
         ('"10:00"', '"07:00"', "members[2].requests[1]: request 'a' must return after it leaves"),
         ('"10:00"', '"25:00"', "members[2].requests[1].returns: 25:00 is not a time of day"),
