@@ -7,7 +7,7 @@ import pytest
 
 from depots import depot, van
 from fleetvpp.deploy.scenario_file import load_setup
-from fleetvpp.protocol.messages.devices import EndDeviceControl, Stretch, energy_of
+from fleetvpp.protocol.messages.devices import EndDeviceControl, EndDeviceEvents, Stretch, energy_of
 from fleetvpp.protocol.messages.market import EnergyBid, EnergyBidPoint, ReserveBid, ReserveBidPoint
 from fleetvpp.protocol.messages.outside import DayAheadPrices, ReserveCall
 from fleetvpp.protocol.messages.planning import Charge, DepotPlan, Trip
@@ -18,7 +18,8 @@ from fleetvpp.simulator.market import Market
 from fleetvpp.simulator.reserve_calls import call_shares
 from fleetvpp.simulator.role import Simulator
 from fleetvpp.simulator.vehicles import SimulatedVehicle
-from support import SMALL, at, session, small_scenario, tell
+from fleetvpp.simulator.world import World
+from support import SMALL, at, copy_small, session, small_scenario, tell, written
 
 
 def test_the_carsharing_fleet_has_the_papers_statistics():
@@ -59,6 +60,21 @@ def test_a_checkpoint_is_used_only_for_its_own_fleet_and_once_its_sessions_have_
     assert not (
         is_used(after=after, seed=2) or is_used(after=after, zone="UTC") or is_used(after=after - 2 * DAY)
     )
+
+
+def test_a_restarted_simulator_plays_on_as_the_first_would_have(tmp_path):
+    fleet = (
+        '[sbvpp.cars]\nfeeder = "town"\nlimit_kw = 99\n[simulator.fleets.cars]\ncarsharing_vehicles = 50\n'
+    )
+    path = copy_small(tmp_path / "plant")
+    path.write_text(f"{path.read_text()}\n{fleet}")
+    first, second = Simulator(load_setup(path)), Simulator(load_setup(path))
+    for hour in (0, 9):
+        first.turn(at(hour), may_wake=True)
+    second.state = World.model_validate_json(first.state.model_dump_json())
+    assert second.state.checkpoints["cars"].day == date(2026, 6, 2)
+    played = first.turn(at(23), may_wake=True)
+    assert second.turn(at(23), may_wake=True) == played and written(played, EndDeviceEvents, to="cars")
 
 
 def test_reserve_calls_have_the_papers_statistics():
