@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from datetime import datetime
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -29,18 +27,6 @@ Encoding = Annotated[
 ]
 SheetName = Annotated[str | None, typer.Option("--sheet", metavar="NAME", help="A workbook's sheet.")]
 PriceZone = Annotated[str | None, typer.Option(metavar="ZONE", help="A bidding zone of the price file.")]
-Prices = Annotated[Path | None, typer.Option(metavar="FILE", help="Real day-ahead prices, for a log.")]
-Activations = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Real activations of reserve, for a log.")
-]
-FirstDay = Annotated[
-    datetime | None,
-    typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="That file's day that plays the replay's first."),
-]
-Share = Annotated[
-    float | None,
-    typer.Option(metavar="SHARE", help="The largest call over the fleet's mean power; by default 0.26."),
-]
 
 # The names that a run's own sessions.csv has for these.
 _ALIASES = {"energy_kwh": "energy", "max_power_kw": "power", "session_id": "session", "charger_id": "charger"}

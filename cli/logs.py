@@ -1,4 +1,4 @@
-"""Warnings on standard error: as text, or with FLEETVPP_LOG_FORMAT=json as one JSON object a line."""
+"""What goes to standard error: as text, or with FLEETVPP_LOG_FORMAT=json as one JSON object a line."""
 
 import json
 import logging
@@ -53,6 +53,6 @@ def log_as(agent: str) -> None:
     _HANDLER.agent = agent
 
 
-def say(text: str, level: int = logging.ERROR) -> None:
+def say(text: str, level: int = logging.INFO) -> None:
     """A command's own words, whatever the loggers are set to."""
     _HANDLER.handle(logging.LogRecord("fleetvpp", level, "", 0, text, None, None))

@@ -1,71 +1,113 @@
-"""Shows a run's progress, and the events worth telling, on standard error."""
+"""Progress on standard error: a bar on a terminal, and elsewhere a line every few seconds."""
 
+import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
-from pathlib import Path
+from dataclasses import dataclass
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
-from fleetvpp.agents.recorder.recording import Entry
-from fleetvpp.cli.summary_text import printable
-from fleetvpp.console.plant.news import news_of
-from fleetvpp.protocol.envelope import Message
-from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.cli import logs
+from fleetvpp.cli.text import printable
 
 FIRST_RUN = "The very first run also compiles the solvers."
-TELL_EVERY_ENTRIES = 50_000
+BAR_EVERY_S = 0.1
+LINE_EVERY_S = 3.0
 
 
-def _progress() -> Progress:
+@dataclass
+class Task:
+    """The work only sets these fields. A thread shows them, so that a long step is not silent either."""
+
+    what: str
+    total: float | None = None
+    done: float = 0
+    is_quiet: bool = False  # No lines, as for a live plant, whose log they would fill.
+
+    def advance(self, steps: float = 1) -> None:
+        self.done += steps
+
+    def reach(self, done: float) -> None:
+        self.done = done
+
+    def describe(self, what: str) -> None:
+        self.what = what
+
+    @property
+    def label(self) -> str:
+        count = f": {self.done:,.0f} so far" if self.done and not self.total else ""
+        return printable(self.what) + count
+
+
+@contextmanager
+def working(what: str, total: float | None = None) -> Iterator[Task]:
+    """Work that ends soon leaves nothing in a log."""
+    task = Task(what, total)
+    with (_bar if _has_screen() else _lines)(task):
+        yield task
+
+
+@contextmanager
+def counting(what: str, total: int) -> Iterator[Task]:
+    """For work that needs the solvers."""
+    logs.say(f"Working through {total:,} {what}. {FIRST_RUN}")
+    with working(what.capitalize(), total) as task:
+        yield task
+
+
+def _has_screen() -> bool:
+    if logs.as_json() or not (sys.stderr and sys.stderr.isatty()):
+        return False
+    from rich.console import Console
+
+    return Console(stderr=True).is_interactive
+
+
+@contextmanager
+def _bar(task: Task) -> Iterator[None]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    label = TextColumn("{task.description}", markup=False)
+    columns = (label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    bar = Progress(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
+    row = bar.add_task(task.label, total=task.total)
+
+    def draw() -> None:
+        # A full bar would stop its clock, while the results may still have to be written.
+        done = min(task.done, 0.99 * task.total) if task.total else 0
+        bar.update(row, description=task.label, completed=done, refresh=True)
+
+    with bar, _repeating(draw, BAR_EVERY_S):
+        yield
 
 
 @contextmanager
-def counting(what: str, total: int) -> Iterator[Callable[..., None]]:
-    with _progress() as progress:
-        progress.console.print(f"Working through {total:,} {what}. {FIRST_RUN}")
-        task = progress.add_task(what, total=total)
-        yield lambda steps=1: progress.advance(task, steps)
+def _lines(task: Task) -> Iterator[None]:
+    began = time.monotonic()
+
+    def write() -> None:
+        if not task.is_quiet:
+            share = f", {min(task.done / task.total, 0.99):.0%} done" if task.total else ""
+            logs.say(f"{task.label}{share}, after {time.monotonic() - began:.0f} s")
+
+    with _repeating(write, LINE_EVERY_S):
+        yield
 
 
 @contextmanager
-def reading(run: Path) -> Iterator[Callable[[], None]]:
-    """A recording's length is not known beforehand, so it counts the entries."""
-    entries = count(1)
-    with _progress() as progress:
-        task = progress.add_task("reading", total=None)
+def _repeating(show: Callable[[], None], every_s: float) -> Iterator[None]:
+    ended = threading.Event()
 
-        def advance() -> None:
-            if (read := next(entries)) % 1000 == 0:
-                progress.update(task, description=f"read {read:,} entries")
-            if read % TELL_EVERY_ENTRIES == 0 and not progress.console.is_terminal:
-                progress.console.print(printable(f"Read {read:,} entries of {run}."))
+    def repeat() -> None:
+        while not ended.wait(every_s):
+            show()
 
-        yield advance
-
-
-@contextmanager
-def watching(scenario: Scenario) -> Iterator[Callable[[Entry], None]]:
-    start, end = scenario.starts_at, scenario.ends_at
-    with _progress() as progress:
-        console = progress.console
-        console.print(f"Starting {len(scenario.roles)} agents. {FIRST_RUN}")
-        task = progress.add_task("starting", total=(end - start).total_seconds() if end else None)
-
-        def watch(entry: Entry) -> None:
-            if isinstance(entry, Message):
-                for news in news_of(entry, scenario):
-                    console.print(
-                        f"{entry.header.timestamp.astimezone(scenario.zone):%d %b %H:%M}  {printable(news)}"
-                    )
-            else:
-                clock = f"{entry.time.astimezone(scenario.zone):%d %b %H:%M}"
-                progress.update(
-                    task, description=clock, completed=max(0.0, (entry.time - start).total_seconds())
-                )
-
-        yield watch
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()

@@ -1,112 +1,113 @@
-"""The two kinds of replay, and what they print."""
+"""The three kinds of replay, and what they print."""
 
-import json
-import re
-from datetime import date, datetime
+from collections.abc import Collection
+from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 
 import typer
 
 from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
-from fleetvpp.cli.live_replaying import replay_live_run
-from fleetvpp.cli.options import checked_zone, refuse_own_folder
-from fleetvpp.cli.running import Options, run_setup
-from fleetvpp.cli.summary_text import change_lines, printable
+from fleetvpp.cli.progress import counting, working
+from fleetvpp.cli.running import Runner
+from fleetvpp.cli.summary_text import Summary, change_lines
+from fleetvpp.cli.text import printable
+from fleetvpp.deploy import run_folder
+from fleetvpp.deploy.live_replay import count_turns, replay_live, write_recorded_results
 from fleetvpp.deploy.log_replay import Sources, setup_for_log
-from fleetvpp.deploy.run_folder import keep_scenario
-from fleetvpp.deploy.run_replay import compare, setup_for_recording
+from fleetvpp.deploy.run_replay import Difference, compare, first_days, setup_for_recording
 from fleetvpp.deploy.scenario_file import load_setup
-from fleetvpp.protocol.files import ActivationFile, PriceFile
+from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
-from fleetvpp.tables.hints import Hints
-
-
-def is_run(source: Path) -> bool:
-    """JSON Lines may also be a log of sessions, whose records have none of a recording's keys."""
-    if source.is_dir() or source.name == RECORDING_FILE:
-        return True
-    if source.suffix != ".jsonl" or not source.is_file():
-        return False
-    with source.open("rb") as file:
-        return bool(re.match(rb'\s*\{\s*"(format"\s*:\s*"fleetvpp|turn"|header")', file.read(200)))
-
-
-def sources_from(
-    hints: Hints,
-    prices: Path | None,
-    price_zone: str | None,
-    prices_from: datetime | None,
-    activations: Path | None,
-    activations_from: datetime | None,
-    share: float | None,
-) -> Sources | None:
-    """None if no such option is given."""
-    if not prices and (price_zone or prices_from):
-        raise InputError("--price-zone and --prices-from need --prices")
-    if not activations and (activations_from or share is not None):
-        raise InputError("--activations-from and --activation-share need --activations")
-    if share is not None and not 0 < share <= 10:
-        raise InputError(f"--activation-share: {share} is not above 0 and at most 10")
-    price_file = activation_file = None
-    if prices:
-        first_day = prices_from.date() if prices_from else None
-        price_file = PriceFile(file=str(prices), price_zone=price_zone, first_day=first_day)
-    if activations:
-        first_day = activations_from.date() if activations_from else None
-        activation_file = ActivationFile(file=str(activations), first_day=first_day)
-        activation_file.largest_share = share or activation_file.largest_share
-    sources = Sources(hints, price_file, activation_file)
-    return None if sources == Sources() else sources
 
 
 def replay_log(
     log: Path,
-    options: Options,
+    runner: Runner,
     start: date | None,
     days: int | None,
     timezone: str | None,
     departures: str,
-    sources: Sources | None = None,
+    sources: Sources,
 ) -> None:
-    sources = sources or Sources()
     for source in (log, *(Path(series.file) for series in (sources.prices, sources.activations) if series)):
-        refuse_own_folder(source, options.out)
-    setup, scenario_text = setup_for_log(log, start, days, checked_zone(timezone), departures, sources)
-    run, _ = run_setup(setup, options)
-    keep_scenario(run, scenario_text)
+        run_folder.refuse_own_folder(source, runner.out)
+    with working(f"Reading {log}"):
+        setup, scenario_text = setup_for_log(log, start, days, timezone, departures, sources)
+    run, _ = runner.run(setup)
+    run_folder.keep_scenario(run, scenario_text)
 
 
 def replay_run(
-    source: Path, options: Options, start: date | None, days: int | None, changed: Path | None
+    source: Path, runner: Runner, start: date | None, days: int | None, scenario: Path | None
 ) -> None:
-    recording = Recording(source / RECORDING_FILE if source.is_dir() else source)
-    recorded = recording.setup.scenario
-    if start not in (None, recorded.start):
-        raise InputError(f"--from applies to a log; this recording starts on {recorded.start}")
-    refuse_own_folder(recording.path, options.out)
+    """With a changed `scenario` a difference is the answer, and without one it is a failure."""
+    with working(f"Reading {source}"):
+        recording = Recording(source / RECORDING_FILE if source.is_dir() else source)
+        recorded = recording.setup.scenario
+        if start not in (None, recorded.start):
+            raise InputError(f"--from applies to a log; this recording starts on {recorded.start}")
+        run_folder.refuse_own_folder(recording.path, runner.out)
+        changed = load_setup(scenario) if scenario else None
     if recorded.clock == "wall":
-        replay_live_run(recording, options.out, days, changed)
-        return
-    setup = setup_for_recording(recording, load_setup(changed) if changed else None)
-    if days and days < (setup.scenario.days or days):
-        setup.scenario = setup.scenario.model_copy(update={"days": days})
-    run, summary = run_setup(setup, options)
-
-    same, difference = compare(recording, Recording(run / RECORDING_FILE))
-    if difference is None:
-        print(f"\nAll {same:,} decisions are the same as in the recording.")
-        return
-    when = f"{difference.time.astimezone(recorded.zone):%Y-%m-%d %H:%M:%S}"
-    print(f"\nThe first {same:,} decisions are the same. The next, by {difference.agent} at {when}, differs:")
-    print(f"  {printable(difference.what)}")
-    if (earlier := recording.path.with_name("summary.json")).exists():
-        before = json.loads(earlier.read_bytes())
-        if before["end"] == summary["end"]:
-            print(*change_lines(before, summary), sep="\n")
-    if not changed:
-        if recording.header.release != version("fleetvpp"):
-            print(
-                f"It was recorded by release {recording.header.release}; replay is identical only within one."
-            )
+        difference = _replay_live(recording, runner.out, days, changed)
+    else:
+        difference = _replay_simulated(recording, runner, days, changed)
+    if difference and not changed:
         raise typer.Exit(1)
+
+
+def _replay_simulated(
+    recording: Recording, runner: Runner, days: int | None, changed: Setup | None
+) -> Difference | None:
+    with working(f"Reading {recording.path}"):
+        setup = setup_for_recording(recording, changed)
+    run, summary = runner.run(first_days(setup, days) if days else setup)
+    with working("Comparing the decisions"):
+        same, difference = compare(recording, Recording(run / RECORDING_FILE))
+    print()
+    _print_verdict(recording, same, difference, [] if changed else [recording.header.release])
+    if difference:
+        _print_changes(run_folder.read_summary(recording.path.parent), summary)
+    return difference
+
+
+def _replay_live(
+    recording: Recording, out: Path | None, days: int | None, changed: Setup | None
+) -> Difference | None:
+    if changed and changed.scenario.clock != "wall":
+        raise InputError("--scenario: clock: it must stay wall, as in the recording")
+    with working(f"Reading {recording.path}"):
+        turns = count_turns(recording)
+    with counting("recorded turns", turns) as task:
+        result = replay_live(recording, changed, days, task.advance)
+    if result.unchecked and not (result.turns or result.difference):
+        raise InputError(
+            f"{recording.path}: no turn can be replayed, for want of a snapshot or of its inputs"
+        )
+    _print_verdict(recording, result.same, result.difference, result.releases)
+    for agent, turns in result.unchecked.items():
+        print(f"Not checked: {turns:,} turns of {agent}, for want of a snapshot, an input or its scenario.")
+    if out:
+        with working("Writing the results"):
+            write_recorded_results(recording, out)
+        print(f"The chargers are not replayed, so the results in {out} are those that were recorded.")
+    return result.difference
+
+
+def _print_verdict(
+    recording: Recording, same: int, difference: Difference | None, releases: Collection[str]
+) -> None:
+    if difference is None:
+        print(f"All {same:,} decisions are the same as in the recording.")
+        return
+    when = f"{difference.time.astimezone(recording.setup.scenario.zone):%Y-%m-%d %H:%M:%S}"
+    print(f"The first {same:,} decisions are the same. The next, by {difference.agent} at {when}, differs:")
+    print(f"  {printable(difference.what)}")
+    if others := ", ".join(sorted(set(releases) - {version("fleetvpp")})):
+        print(f"It was recorded by release {printable(others)}; replay is identical only within one.")
+
+
+def _print_changes(before: Summary, after: Summary) -> None:
+    if before.get("end") == after["end"]:
+        print(*change_lines(before, after), sep="\n")

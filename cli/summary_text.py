@@ -3,17 +3,18 @@
 from collections.abc import Iterator
 from datetime import datetime
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.community.run_results import community_lines
 from fleetvpp.cli.markets_text import market_lines
+from fleetvpp.cli.text import printable
 
 Summary = dict[str, Any]
 
 
-def printable(text: str) -> str:
-    """Users' ids must not steer the terminal."""
-    return "".join(character if character.isprintable() else "?" for character in text)
+def print_summary(summary: Summary, run: Path) -> None:
+    print(*summary_lines(summary), f"\nResults are in {run}", sep="\n")
 
 
 def summary_lines(summary: Summary) -> Iterator[str]:

@@ -32,11 +32,8 @@ READY_MARK = "ready "
 STOPPED_EXIT = 143
 
 
-def stop_on_signals() -> asyncio.Event:
-    """For the rest of the process's life."""
-    request = StopRequest()
-    request.listen()
-    return request.event()
+def is_supervised() -> bool:
+    return SUPERVISED_VARIABLE in os.environ
 
 
 def urls_of(hosts: Iterable[Host]) -> dict[str, str]:
@@ -47,7 +44,7 @@ def run_agent(
     name: str, setup: Setup, broker: BrokerAddress, run: Path, first_contact_s: float = 5.0
 ) -> dict[str, Any] | None:
     """A recorder on its own also writes the results, and returns their summary."""
-    supervised = SUPERVISED_VARIABLE in os.environ
+    supervised = is_supervised()
     if os.environ.get(SUPERVISED_VARIABLE) == RESTARTED:
         first_contact_s = math.inf
     results = None

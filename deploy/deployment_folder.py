@@ -1,17 +1,15 @@
 """The folder that `fleetvpp deploy` writes: a Compose file, and the plan from which logins are made."""
 
 import json
-import tempfile
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from fleetvpp.deploy.broker_access import ACL_FILE, SETTINGS_FILE, acl_text, settings_text
 from fleetvpp.deploy.compose_file import MOST_CONTAINERS, OWN_SERVICES, PLAN_FOLDER, compose_text
-from fleetvpp.deploy.demo_files import write_demo
 from fleetvpp.deploy.deployment import METRICS_PORT, Deployment, fingerprint, ocpp_files, with_plant
 from fleetvpp.deploy.run_folder import SETUP_FILE, TARGETS_FILE, make_room, targets_text, write_whole
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.scenario_file import load_demo, load_setup
 from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.scenario import RECORDER
 from fleetvpp.protocol.setup import Setup
@@ -80,8 +78,7 @@ def metrics_urls(setup: Setup, deployment: Deployment) -> dict[str, dict[str, st
 
 
 def demo_setup(live: bool) -> Setup:
-    with tempfile.TemporaryDirectory() as folder:
-        return with_plant(load_setup(write_demo(Path(folder), live)))
+    return with_plant(load_demo(live))
 
 
 def write_demo_plan(plan: Path, live: bool) -> None:

@@ -9,10 +9,11 @@ from zoneinfo import ZoneInfo
 from fleetvpp.agents.planning.jobs import job_for, relayed
 from fleetvpp.agents.planning.planner import Schedule, plan_jobs
 from fleetvpp.agents.planning.situation import Situation
-from fleetvpp.optimizers.prioritisers import Algorithm, prioritise
+from fleetvpp.optimizers.prioritisers import Algorithm, load, prioritise
 from fleetvpp.optimizers.prioritisers.search import OrderProblem, Result, Searcher, Settings
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.quarters import at_second, local_time
+from fleetvpp.protocol.scenario import DepotSearchConfig
 from fleetvpp.tables.csv_table import write_table
 
 PLAN_FILES = ("assignments.csv", "charging.csv", "unserved.csv")
@@ -30,6 +31,14 @@ def searcher(
         return result
 
     return search
+
+
+def depot_searcher(
+    algorithm: str, seed: int, local_search: int | None, on_routes: Callable[[int], None]
+) -> Searcher:
+    """With a scenario's defaults for a depot. `on_routes` hears how many each search has ordered."""
+    config = DepotSearchConfig() if local_search is None else DepotSearchConfig(local_search=local_search)
+    return searcher(load(algorithm), seed, Settings(**dict(config)), lambda done: on_routes(len(done.order)))
 
 
 def fresh_situation(depot: Depot, zone: ZoneInfo) -> Situation:

@@ -15,10 +15,13 @@ from typing import Any, BinaryIO
 from pydantic import ValidationError
 from pydantic_core import to_json
 
+from fleetvpp.agents.recorder.ledger import Ledger
 from fleetvpp.agents.recorder.recording import TURN_LINE, Recording, parse_header, reading, whole_lines
+from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.recorder.segments import opened_segments, setup_digest
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Role
+from fleetvpp.deploy import run_folder
 from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.run_replay import Difference, difference_between
 from fleetvpp.protocol.base import Model, explain
@@ -224,3 +227,12 @@ def replay_live(
             if replayer.result.difference:
                 return replayer.result
     return replayer.result
+
+
+def write_recorded_results(recording: Recording, out: Path) -> None:
+    ledger = Ledger(recording.setup)
+    for entry in recording.entries():
+        ledger.take(entry)
+    with run_folder.locked(out):
+        run_folder.make_room(out)
+        write_results(out, ledger)

@@ -6,10 +6,11 @@ import logging
 import os
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 from pydantic import ValidationError
@@ -92,6 +93,12 @@ def make_room(run: Path, entries: Sequence[str] = RUN_ENTRIES, what: str = "run"
         log.warning("Moved the earlier %s in %s to %s.", what, run, earlier)
 
 
+def refuse_own_folder(source: Path, run: Path | None) -> None:
+    """A run into that folder would move its own input to earlier-N."""
+    if run and any(source.resolve().is_relative_to(run.resolve() / name) for name in RUN_ENTRIES):
+        raise InputError(f"--out: the results would displace {source}; choose another folder")
+
+
 def keep_scenario(run: Path, text: str) -> None:
     """A different scenario.toml may hold the user's edits, so it is renamed."""
     path = run / "scenario.toml"
@@ -118,14 +125,20 @@ def _live_plant(run: Path, name: str) -> Setup | None:
     return stored if (stored.scenario.clock, stored.scenario.name) == ("wall", name) else None
 
 
+def read_summary(run: Path) -> dict[str, Any]:
+    """Empty if there is none, or none that can be read."""
+    with suppress(OSError, ValueError):
+        if isinstance(summary := json.loads((run / "summary.json").read_bytes()), dict):
+            return summary
+    return {}
+
+
 def _unfinished_setup(run: Path) -> Setup | None:
-    try:
-        summary = run / "summary.json"
-        if summary.exists() and json.loads(summary.read_bytes())["complete"]:
-            return None
-        return Setup.model_validate_json((run / SETUP_FILE).read_bytes())
-    except (OSError, ValueError, KeyError, ValidationError):
-        return None
+    # A summary that cannot be read may be a finished run's, so that run is not resumed either.
+    if not (run / "summary.json").exists() or read_summary(run).get("complete") is False:
+        with suppress(OSError, InputError):
+            return read_setup(run)
+    return None
 
 
 def write_endpoints(

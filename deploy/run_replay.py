@@ -1,12 +1,14 @@
 """Plays a recording's outside events to fresh agents, and compares what they decide."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import takewhile, zip_longest
+from pathlib import Path
 from typing import Any
 
-from fleetvpp.agents.recorder.recording import Recording
+from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.outside import Arrival, OutsideEvent, OutsideEvents
 from fleetvpp.protocol.messages.runtime import SetAside, Silence
@@ -32,6 +34,16 @@ class Difference:
     time: datetime
     agent: str
     what: str
+
+
+def is_run(source: Path) -> bool:
+    """JSON Lines may also be a log of sessions, whose records have none of a recording's keys."""
+    if source.is_dir() or source.name == RECORDING_FILE:
+        return True
+    if source.suffix != ".jsonl" or not source.is_file():
+        return False
+    with source.open("rb") as file:
+        return bool(re.match(rb'\s*\{\s*"(format"\s*:\s*"fleetvpp|turn"|header")', file.read(200)))
 
 
 def setup_for_recording(recording: Recording, changed: Setup | None) -> Setup:
@@ -88,6 +100,12 @@ def setup_for_recording(recording: Recording, changed: Setup | None) -> Setup:
             "assumptions": changed.assumptions + notes,
         }
     )
+
+
+def first_days(setup: Setup, days: int) -> Setup:
+    if days >= (setup.scenario.days or 0):
+        return setup
+    return setup.model_copy(update={"scenario": setup.scenario.model_copy(update={"days": days})})
 
 
 def compare(recorded: Recording, replayed: Recording) -> tuple[int, Difference | None]:

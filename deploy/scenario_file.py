@@ -1,6 +1,7 @@
 """Loads a scenario file together with the depots and session logs that it names."""
 
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -13,6 +14,7 @@ from pydantic import ValidationError
 from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.agents.sbvpp.parking import depot_split
 from fleetvpp.deploy.community_setup import attach_community
+from fleetvpp.deploy.demo_files import write_demo
 from fleetvpp.deploy.depot_folder import read_depot
 from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.protocol.base import explain
@@ -85,6 +87,11 @@ def load_setup(path: Path) -> Setup:
         with _reading(path, scenario, calls.file) as hints:
             attach_activations(setup, file, calls, read_activations(file, scenario.timezone, hints))
     return setup
+
+
+def load_demo(live: bool) -> Setup:
+    with tempfile.TemporaryDirectory() as folder:
+        return load_setup(write_demo(Path(folder), live))
 
 
 def _existing(path: Path, key: str, name: str) -> Path:

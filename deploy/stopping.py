@@ -57,6 +57,13 @@ def stop_request() -> Iterator[StopRequest]:
             signal.signal(number, handler or signal.SIG_DFL)
 
 
+def stop_on_signals() -> asyncio.Event:
+    """For the rest of the process's life."""
+    request = StopRequest()
+    request.listen()
+    return request.event()
+
+
 def stages(agents: Iterable[str], gateways: Collection[str]) -> list[list[str]]:
     """Gateways go first, while their last readings have takers, and the recorder last, for everyone's."""
     by_rank: list[list[str]] = [[], [], []]

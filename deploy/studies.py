@@ -79,7 +79,7 @@ class Case:
         ledger.sessions = {(FLEET, session.session_id): session for session in self.sessions}
         ledger.controlled = {key for key, session in ledger.sessions.items() if session.departure > start}
         ledger.chargers = {(FLEET, s.charger_id): None for s in self.sessions if s.departure > start}
-        readings = ledger.readings[FLEET] = [
+        readings = [
             IntervalReading(
                 session_id=self.sessions[index].session_id,
                 charger_id=self.sessions[index].charger_id,
@@ -89,6 +89,7 @@ class Case:
             )
             for index, start_s, end_s, power_kw in zip(*(column.tolist() for column in charging), strict=True)
         ]
+        ledger.readings[FLEET].extend(readings)
         ledger.position.take_readings(MeterReadings.model_construct(readings=readings))
         return ledger
 

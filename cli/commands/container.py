@@ -1,6 +1,5 @@
 """What the containers of a Compose file run. Only Compose files call these."""
 
-import logging
 import math
 import os
 import sys
@@ -11,10 +10,10 @@ import typer
 
 from fleetvpp.cli import logs
 
-app = typer.Typer(rich_markup_mode=None)
+container = typer.Typer(rich_markup_mode=None)
 
 
-@app.command()
+@container.command()
 def prepare(plan: str, published_port: int = 0) -> None:
     from fleetvpp.deploy.deployment_folder import write_demo_plan
     from fleetvpp.deploy.logins import hand_out
@@ -25,10 +24,10 @@ def prepare(plan: str, published_port: int = 0) -> None:
             write_demo_plan(Path(scratch), live=plan == "live-demo")
             plan = scratch
         logins = hand_out(Path(plan), Path("/credentials"), Path("/volumes"), published_port)
-    logs.say(f"{len(logins)} logins are ready, in /credentials/logins.", logging.INFO)
+    logs.say(f"{len(logins)} logins are ready, in /credentials/logins.")
 
 
-@app.command()
+@container.command()
 def agent(name: str) -> None:
     from fleetvpp.agents.runtime.mqtt import BrokerAddress
     from fleetvpp.deploy.agent_process import run_agent
@@ -45,7 +44,7 @@ def agent(name: str) -> None:
         print(*summary_lines(summary), "\nFor the results: docker compose cp recorder:/data run", sep="\n")
 
 
-@app.command()
+@container.command()
 def console() -> None:
     from fleetvpp.console.access import TOKEN_FILE, TOKEN_VARIABLE
     from fleetvpp.deploy.container import wait_for_plant
@@ -55,6 +54,6 @@ def console() -> None:
     given = Path(GIVEN_FOLDER)
     wait_for_plant(Path(DATA_FOLDER), (given / PLANT_FILE).read_text(encoding="utf-8"))
     os.environ.setdefault(TOKEN_VARIABLE, (given / TOKEN_FILE).read_text(encoding="utf-8").strip())
-    logs.say(f"For the console's token: docker compose exec console cat {given / TOKEN_FILE}", logging.INFO)
+    logs.say(f"For the console's token: docker compose exec console cat {given / TOKEN_FILE}")
     command = ["console", DATA_FOLDER, "--address", f"0.0.0.0:{CONSOLE_PORT}", "--headless"]
     os.execv(sys.executable, [sys.executable, "-P", "-m", "fleetvpp.cli", *command])

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from fleetvpp.cli.reporting import Draw
+from fleetvpp.cli.options import Draw, Json, date_option
+from fleetvpp.cli.progress import working
+from fleetvpp.cli.text import printable
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,16 +27,13 @@ def community(
     assignment: Annotated[
         Literal["heuristic", "optimal"], typer.Option(help="How requests get their vehicles.")
     ] = "heuristic",
-    as_json: Annotated[bool, typer.Option("--json", help="Print the whole answer, as JSON.")] = False,
+    as_json: Json = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the statements, as CSV.")] = False,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Also write statements, plans and prices there, as CSV."),
     ] = None,
-    day: Annotated[
-        datetime | None,
-        typer.Option("--date", formats=["%Y-%m-%d"], metavar="DATE", help="In place of the file's date."),
-    ] = None,
+    day: Annotated[datetime | None, date_option("--date", help="In place of the file's date.")] = None,
     time_limit: Annotated[
         float | None,
         typer.Option(metavar="SECONDS", help="For searching among binaries: 60 if optimal, else 20."),
@@ -42,10 +41,7 @@ def community(
     draw: Draw = None,
 ) -> None:
     """Clear and settle a day of an energy community."""
-    from rich.console import Console
-
     from fleetvpp.agents.community.cleared_day import MOST_NODES, clear_day
-    from fleetvpp.cli.summary_text import printable
     from fleetvpp.deploy.community_file import CommunityFile
     from fleetvpp.deploy.community_results import statements_csv, write_day
     from fleetvpp.optimizers.community.programme import Effort
@@ -74,7 +70,7 @@ def community(
         file=sys.stderr,
     )
     try:
-        with Console(stderr=True).status("solving"):
+        with working("Clearing"):
             cleared = clear_day(given.prices, given.members, steps, assignment == "optimal", effort)
     except ArithmeticError as error:
         raise InputError(

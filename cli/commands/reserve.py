@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from fleetvpp.cli.reporting import Draw
+from fleetvpp.cli.options import Draw, Json
+from fleetvpp.cli.text import printable
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ ROWS_AROUND = 8
 
 def reserve(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The fleet, its periods and prices, as TOML.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print every alternative, as JSON.")] = False,
+    as_json: Json = False,
     revenue_scale: Annotated[
         Literal["day", "period"] | None,
         typer.Option(help="From zero to the day's largest (the default), or over each period's own range."),
@@ -32,7 +33,6 @@ def reserve(
     from pydantic import ValidationError
 
     from fleetvpp.agents.planning.regulation_split import NoSplitError, split_fleet
-    from fleetvpp.cli.summary_text import printable
     from fleetvpp.protocol.base import explain
     from fleetvpp.protocol.regulation import ReserveFile
     from fleetvpp.tables.text import read_toml

@@ -1,10 +1,11 @@
-"""The `charger` command."""
-
 import os
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
 import typer
+
+from fleetvpp.cli.options import finite
+from fleetvpp.tables.errors import InputError
 
 PASSWORD_VARIABLE = "FLEETVPP_CHARGER_PASSWORD"
 
@@ -16,8 +17,10 @@ def charger(
     ocpp: Annotated[Literal["1.6", "2.0.1"], typer.Option(help="The version that it speaks.")] = "1.6",
     max_current_a: Annotated[int, typer.Option(min=6, max=5000)] = 16,
     phases: Annotated[int, typer.Option(min=1, max=3)] = 3,
-    energy_kwh: Annotated[float, typer.Option(min=0.001, max=10_000, help="What the car takes.")] = 20,
-    meter_every_s: Annotated[float, typer.Option(min=0.1, max=3600)] = 10,
+    energy_kwh: Annotated[
+        float, typer.Option(min=0.001, max=10_000, callback=finite, help="What the car takes.")
+    ] = 20,
+    meter_every_s: Annotated[float, typer.Option(min=0.1, max=3600, callback=finite)] = 10,
     tag: Annotated[str, typer.Option(help="The driver's card.")] = "virtual",
 ) -> None:
     """Be an OCPP charger with one car, until it is full. FLEETVPP_CHARGER_PASSWORD gives a password."""
@@ -27,12 +30,9 @@ def charger(
     from fleetvpp.gateways.virtual.client import Visit
     from fleetvpp.gateways.virtual.visit import play
     from fleetvpp.gateways.virtual.wallbox import Wallbox
-    from fleetvpp.tables.errors import InputError
 
     if len(tag) > 20:
         raise InputError("--tag: OCPP allows 20 characters")
-    if not energy_kwh + meter_every_s > 0:
-        raise InputError("--energy-kwh and --meter-every-s must be numbers")
     visit = Visit(Wallbox(max_current_a, phases, energy_kwh, datetime.now(UTC)), tag)
 
     def say(news: str) -> None:

@@ -1,6 +1,5 @@
-"""The `inspect` command."""
-
 import json
+import logging
 import math
 import sys
 from datetime import datetime
@@ -9,7 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from fleetvpp.cli import file_options
+from fleetvpp.cli import file_options, logs
+from fleetvpp.cli.options import Json, Timezone
+from fleetvpp.cli.progress import working
+from fleetvpp.cli.text import aligned, printable
 
 if TYPE_CHECKING:
     from fleetvpp.tables.activations import Activations
@@ -21,8 +23,8 @@ _ROWS_SHOWN = 3
 
 def inspect(
     file: Annotated[Path, typer.Argument(help="A log of sessions, prices, or activations of reserve.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Answer in JSON.")] = False,
-    timezone: Annotated[str | None, typer.Option(metavar="ZONE", help="For times without an offset.")] = None,
+    as_json: Json = False,
+    timezone: Timezone = None,
     kind: Annotated[
         Literal["sessions", "prices", "activations"] | None,
         typer.Option(help="By default told from the file."),
@@ -36,16 +38,12 @@ def inspect(
     sheet: file_options.SheetName = None,
 ) -> None:
     """Show how a file of sessions, prices or activations is read, before anything runs."""
-    from fleetvpp.cli.options import checked_zone
-    from fleetvpp.cli.summary_text import printable
     from fleetvpp.tables.inspection import read_any
     from fleetvpp.tables.session_log import SessionColumns
 
     hints = file_options.hints_from(columns, units, date_order, decimal, encoding, sheet)
-    timezone = checked_zone(timezone)
-    if file.is_file() and (megabytes := file.stat().st_size // 1_000_000) >= 10:
-        print(f"Reading {megabytes} MB ...", file=sys.stderr)
-    read = read_any(file, kind, timezone, price_zone, hints)
+    with working(f"Reading {file}"):
+        read = read_any(file, kind, timezone, price_zone, hints)
     facts = _of_log(read) if isinstance(read, SessionColumns) else _of_series(read, timezone)
     facts["skipped"] = sum(len(skipped.lines) for skipped in read.skipped)
     facts["skipped_rows"] = [
@@ -58,7 +56,7 @@ def inspect(
         print(printable(line))
     sys.stdout.flush()
     for warning in facts["warnings"]:
-        print(printable(warning), file=sys.stderr)
+        logs.say(printable(warning), logging.WARNING)
 
 
 def _local(moment: datetime, timezone: str) -> str:
@@ -138,12 +136,11 @@ def _lines(facts: dict[str, Any]) -> list[str]:
         rows["range"] = f"{facts['min_price']:,.2f} to {facts['max_price']:,.2f}"
     elif facts["kind"] == "activations":
         rows |= {"net upward": f"{facts['up_kwh']:,.1f} kWh", "net downward": f"{facts['down_kwh']:,.1f} kWh"}
-    examples = [list(facts["examples"][0]), *(list(map(str, row.values())) for row in facts["examples"])]
-    widths = [max(map(len, column)) for column in zip(*examples, strict=True)]
+    examples = [list(facts["examples"][0]), *(list(row.values()) for row in facts["examples"])]
     return [
         f"{facts['count']:,} {what}; {facts['skipped']:,} rows skipped.",
         *(f"  {name:<20}{value}" for name, value in rows.items()),
         "",
-        *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in examples),
+        *(f"  {line}" for line in aligned(examples)),
         "",
     ]

@@ -1,37 +1,13 @@
-"""The `report` and `explain` commands, and the option with which other commands draw their results."""
-
-from pathlib import Path
+import json
+import textwrap
 from typing import Annotated
 
 import typer
 
-from fleetvpp.cli.viewing import RunFolder
+from fleetvpp.cli.options import Json, RunFolder
+from fleetvpp.cli.progress import working
+from fleetvpp.cli.text import printable
 from fleetvpp.tables.errors import InputError
-
-
-def _drawable(path: Path | None) -> Path | None:
-    """Checked before the work begins, so that none is lost."""
-    if path:
-        from fleetvpp.console.drawing.document import check_target
-
-        check_target(path)
-    return path
-
-
-Draw = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE.html", callback=_drawable, help="Also draw the result, as one HTML file."),
-]
-
-
-def report(run: RunFolder) -> None:
-    """Write RUN/report.html: cost, imbalance, reserve, service to drivers and the assumptions."""
-    from fleetvpp.cli.progress import reading
-    from fleetvpp.console.report import write_report
-
-    with reading(run) as advance:
-        path = write_report(run, advance)
-    print(f"The report is in {path}")
 
 
 def explain(
@@ -45,20 +21,15 @@ def explain(
             metavar="TIME", help="Such as 13:30 or 2026-06-02T13:30, in local time. By default the latest."
         ),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print what the console's API gives.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Say why a car is charging or not, and through which messages."""
-    import json
-    import textwrap
-
-    from fleetvpp.cli.progress import reading
-    from fleetvpp.cli.summary_text import printable
     from fleetvpp.console.looking_back import moment_of
     from fleetvpp.console.views import explain as explaining
     from fleetvpp.console.views.moment import NotFoundError
 
-    with reading(run) as advance:
-        moment = moment_of(run, at, advance)
+    with working(f"Reading the entries of {run}") as task:
+        moment = moment_of(run, at, task.advance)
     try:
         explanations = explaining.explain(moment, subject)
     except NotFoundError as error:

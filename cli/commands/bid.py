@@ -1,10 +1,8 @@
 """The `bid`, `bid-problem` and `bid-curves` commands."""
 
 import json
-import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from datetime import datetime
 from itertools import chain
 from pathlib import Path
@@ -12,7 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from fleetvpp.cli.reporting import Draw
+from fleetvpp.cli import logs
+from fleetvpp.cli.options import Draw, Seed, Timezone, date_option, finite
+from fleetvpp.cli.progress import working
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,31 +20,10 @@ if TYPE_CHECKING:
     from fleetvpp.tables.omie_offers import Offers
 
 
-def _finite(value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise typer.BadParameter("it must be a finite number")
-    return value
-
-
 Steps = Annotated[int, typer.Option(min=1, max=10_000, help="The most steps of a curve made from offers.")]
 AsOffered = Annotated[
     bool, typer.Option("--as-offered", help="Start curves where all offers cross, not where they cleared.")
 ]
-
-
-@contextmanager
-def _progress(what: str) -> Iterator[Callable[[float], None]]:
-    """Not `progress.counting`, whose imports take a third as long as a usual solve."""
-    print(f"{what}.", file=sys.stderr)
-    if not sys.stderr.isatty():
-        yield lambda share: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
-
-    with Progress(BarColumn(), TimeElapsedColumn(), console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task(what, total=None)
-        yield lambda share: progress.update(task, total=1, completed=min(share, 0.99))
 
 
 def bid(
@@ -57,16 +36,16 @@ def bid(
     self_schedule: Annotated[bool, typer.Option("--self-schedule", help="Bid energy with no price.")] = False,
     beta: Annotated[
         float | None,
-        typer.Option(min=0, max=1, callback=_finite, help="The weight of the CVaR, in place of the file's."),
+        typer.Option(min=0, max=1, callback=finite, help="The weight of the CVaR, in place of the file's."),
     ] = None,
     effort: Annotated[
-        float, typer.Option(min=0, max=1000, callback=_finite, help="Scales the solver's work.")
+        float, typer.Option(min=0, max=1000, callback=finite, help="Scales the solver's work.")
     ] = 1.0,
     time_limit: Annotated[
         float | None,
-        typer.Option(min=0, metavar="SECONDS", callback=_finite, help="Stop searching after this long."),
+        typer.Option(min=0, metavar="SECONDS", callback=finite, help="Stop searching after this long."),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0)] = 1,
+    seed: Seed = 1,
     draw: Draw = None,
 ) -> None:
     """Choose day-ahead price and energy bids, for a fleet that may move the price."""
@@ -77,10 +56,9 @@ def bid(
     bid_files.check_destination(out, [source])
     if beta is not None:
         problem.risk.beta = beta
+    logs.say(f"Bidding for {problem.periods} periods in {len(problem.scenarios)} scenarios.")
     try:
-        with _progress(
-            f"Bidding for {problem.periods} periods in {len(problem.scenarios)} scenarios"
-        ) as show:
+        with working("Bidding", total=1) as task:
             answer = solve(
                 problem,
                 solver=solver,
@@ -88,7 +66,7 @@ def bid(
                 seed=seed,
                 effort=effort,
                 time_limit_s=time_limit,
-                on_progress=show,
+                on_progress=task.reach,
             )
     except Infeasible as error:
         raise InputError(f"{source}: {error}") from None
@@ -122,8 +100,8 @@ def _read_offers(files: list[Path], price_zone: str | None) -> list["Offers"]:
 
     if (area := (price_zone or AREAS[0]).upper()) not in AREAS:
         raise InputError(f"--price-zone: OMIE's offers are for {' or '.join(AREAS)}, not {price_zone!r}")
-    with _progress(f"Reading {len(files):,} offer file{'s' * (len(files) > 1)}") as show:
-        return read_all_offers(files, area, show)
+    with working(f"Reading {len(files):,} offer file{'s' * (len(files) > 1)}", total=1) as task:
+        return read_all_offers(files, area, task.reach)
 
 
 def bid_problem(
@@ -143,10 +121,7 @@ def bid_problem(
     balancing_prices: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Past balancing prices.")
     ] = None,
-    day: Annotated[
-        datetime | None,
-        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="By default the day after the history."),
-    ] = None,
+    day: Annotated[datetime | None, date_option(help="By default the day after the history.")] = None,
     days: Annotated[int, typer.Option(min=1, max=3660, help="How many past days become scenarios.")] = 30,
     same_kind: Annotated[
         bool, typer.Option("--same-kind", help="Only weekdays for a weekday, and weekends for a weekend.")
@@ -154,7 +129,7 @@ def bid_problem(
     period_minutes: Annotated[
         Literal["15", "60"] | None, typer.Option(help="By default that of the latest history.")
     ] = None,
-    timezone: Annotated[str | None, typer.Option(metavar="ZONE", help="The market's, for prices.")] = None,
+    timezone: Timezone = None,
     price_zone: Annotated[
         str | None, typer.Option(metavar="NAME", help="A bidding zone, such as ES.")
     ] = None,
@@ -162,7 +137,6 @@ def bid_problem(
     as_offered: AsOffered = False,
 ) -> None:
     """Make a PROBLEM for `bid`, with past market days as its scenarios."""
-    from fleetvpp.cli.options import checked_zone
     from fleetvpp.deploy import bid_files, bid_history
 
     if bool(prices) == bool(offers):
@@ -175,7 +149,7 @@ def bid_problem(
     later_files = {market: bid_history.files_in([path]) for market, path in given.items() if path}
     bid_files.check_destination(out, chain([fleet], files, *later_files.values()))
     if prices:
-        history = bid_history.price_history(files, checked_zone(timezone), price_zone)
+        history = bid_history.price_history(files, timezone, price_zone)
     elif timezone not in (None, "Europe/Madrid"):
         raise InputError("--timezone: OMIE's offers are always in Europe/Madrid")
     else:
@@ -197,7 +171,7 @@ def bid_problem(
 def bid_curves(
     offers: Annotated[list[Path], typer.Argument(help="OMIE offer files, or folders of them.")],
     up_to_mw: Annotated[
-        float, typer.Option(min=0.001, callback=_finite, metavar="MW", help="The most that the fleet draws.")
+        float, typer.Option(min=0.001, callback=finite, metavar="MW", help="The most that the fleet draws.")
     ] = 1000.0,
     price_zone: Annotated[str | None, typer.Option(metavar="NAME", help="ES, the default, or PT.")] = None,
     steps: Steps = 8,

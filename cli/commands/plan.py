@@ -1,13 +1,13 @@
-"""The `plan` command."""
-
-import sys
+import logging
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from fleetvpp.cli import file_options
-from fleetvpp.cli.reporting import Draw
+from fleetvpp.cli import file_options, logs
+from fleetvpp.cli.options import Draw, Seed, Timezone
+from fleetvpp.cli.progress import counting, working
+from fleetvpp.cli.text import printable
 from fleetvpp.tables.errors import InputError
 
 MOST_REASONS_SHOWN = 10
@@ -21,52 +21,43 @@ def plan(
         Path | None, typer.Option(metavar="PLAN", help="By default a new folder under runs/.")
     ] = None,
     algorithm: Literal["ga", "gaec", "pso"] = "pso",
-    seed: Annotated[int, typer.Option(min=0)] = 1,
+    seed: Seed = 1,
     local_search: Annotated[
         int | None,
         typer.Option(
             min=0, max=100_000, help="Its generations, after the algorithm; 0 for the paper's alone."
         ),
     ] = None,
-    timezone: Annotated[
-        str, typer.Option(metavar="ZONE", help="For times without an offset, and the plan's.")
-    ] = "UTC",
+    timezone: Timezone = "UTC",
     date_order: file_options.Order = None,
     decimal: file_options.Decimal = None,
     encoding: file_options.Encoding = None,
     draw: Draw = None,
 ) -> None:
-    """Assign all of a depot's routes, with their drivers and plugs."""
-    from zoneinfo import ZoneInfo
-
-    from fleetvpp.cli.options import checked_zone
-    from fleetvpp.cli.progress import counting
-    from fleetvpp.cli.summary_text import printable
-    from fleetvpp.deploy import depot_plan, run_folder
-    from fleetvpp.deploy.depot_folder import read_depot
-    from fleetvpp.optimizers.prioritisers import load
-    from fleetvpp.optimizers.prioritisers.search import Settings
-    from fleetvpp.protocol.messages.devices import energy_of
-    from fleetvpp.protocol.scenario import DepotSearchConfig
-
+    """Assign all of a depot's routes, with their drivers and plugs. The plan's times are in --timezone."""
     if not folder.exists():
         raise InputError(f"{folder}: there is no such folder or workbook")
-    zone = ZoneInfo(checked_zone(timezone) or "UTC")
     hints = file_options.hints_from(date_order=date_order, decimal=decimal, encoding=encoding)
     assumptions: list[str] = []
-    depot, out = read_depot(folder, zone, hints, assumptions), out or run_folder.new_folder("plan")
+    with working(f"Reading {folder}"):
+        from zoneinfo import ZoneInfo
+
+        from fleetvpp.deploy import depot_plan, run_folder
+        from fleetvpp.deploy.depot_folder import read_depot
+        from fleetvpp.protocol.messages.devices import energy_of
+
+        zone = ZoneInfo(timezone or "UTC")
+        depot = read_depot(folder, zone, hints, assumptions)
     for assumption in assumptions:
-        print(f"{assumption} --timezone names another zone.", file=sys.stderr)
+        logs.say(f"{assumption} --timezone names another zone.", logging.WARNING)
     if depot.settings.outside_charging:
-        print("outside_charging needs a DVPP to book a plug, so this plan does without it.", file=sys.stderr)
-    settings = Settings(
-        **dict(DepotSearchConfig()) | ({} if local_search is None else {"local_search": local_search})
-    )
-    with counting("routes", len(depot.routes)) as advance:
-        search = depot_plan.searcher(
-            load(algorithm), seed, settings, lambda result: advance(len(result.order))
+        logs.say(
+            "outside_charging needs a DVPP to book a plug, so this plan does without it.", logging.WARNING
         )
-        situation = depot_plan.fresh_situation(depot, zone)
+    out = out or run_folder.new_folder("plan")
+    situation = depot_plan.fresh_situation(depot, zone)
+    with counting("routes", len(depot.routes)) as task:
+        search = depot_plan.depot_searcher(algorithm, seed, local_search, task.advance)
         schedule = depot_plan.plan_depot(situation, search)
     out.mkdir(parents=True, exist_ok=True)
     run_folder.make_room(out, depot_plan.PLAN_FILES)
