@@ -12,7 +12,7 @@ from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.outside import Arrival, OutsideEvent, OutsideEvents
 from fleetvpp.protocol.messages.runtime import SetAside, Silence
-from fleetvpp.protocol.scenario import OUTSIDERS, SIMULATOR
+from fleetvpp.protocol.scenario import OUTSIDERS, SIMULATOR, Scenario
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.script import by_time, outside_events
 from fleetvpp.tables.errors import InputError
@@ -53,76 +53,98 @@ def setup_for_recording(recording: Recording, changed: Setup | None) -> Setup:
         raise InputError(
             f"{recording.path}: this run followed the wall clock, so only its agents' turns can be replayed"
         )
-    events: list[OutsideEvent] = []
-    times: list[datetime] = []
-    for message in recording.messages():
-        times.append(message.header.timestamp)
-        if isinstance(message.payload, OutsideEvents):
-            events += message.payload.events
-    last = max(times, default=original.scenario.starts_at)
-    if original.scenario.ends_at and last >= original.scenario.ends_at:
-        last = original.scenario.ends_at
+    if changed:
+        _check_same_days(original.scenario, changed.scenario)
+    events, until = _recorded_events(recording)
     if changed is None:
-        return original.model_copy(update={"recorded_events": events, "recorded_until": last})
+        return original.model_copy(update={"recorded_events": events, "recorded_until": until})
 
-    before, after = original.scenario, changed.scenario
-    for key in ("start", "timezone", "clock"):
-        if getattr(before, key) != getattr(after, key):
-            raise InputError(f"--scenario: {key}: it must stay {getattr(before, key)}, as in the recording")
-    if (after.days or 0) > (before.days or 0):
-        raise InputError(f"--scenario: days: the recording holds only {before.days}")
-    renewed = {
-        kind
-        for kind, keys in _SOURCES.items()
-        if any(getattr(before.simulator, key) != getattr(after.simulator, key) for key in keys)
-    }
-    for owner, sessions in changed.session_logs.items():
-        recorded = [event.session for event in events if isinstance(event, Arrival) and event.owner == owner]
-        until = min(last, after.ends_at or last)
-        if [s for s in sessions if s.arrival < until] != [s for s in recorded if s.arrival < until]:
-            renewed.add("arrival")
-    if before.market.day_ahead_gate != after.market.day_ahead_gate:
-        renewed.add("prices")
-    for kind, key in (("prices", "given_prices"), ("reserve_call", "given_calls")):
-        if getattr(original, key) != getattr(changed, key):
-            renewed.add(kind)
+    renewed = _renewed_kinds(original, changed, events, until)
     played: list[OutsideEvent] = [event for event in events if event.kind not in renewed]
     if renewed:
         played += [event for event in outside_events(changed) if event.kind in renewed]
-    played = [e for e in played if not isinstance(e, Arrival) or e.owner in after.market_companies]
+    companies = changed.scenario.market_companies
+    played = [event for event in played if not isinstance(event, Arrival) or event.owner in companies]
     notes = [
         f"The {kind.replace('_', ' ')} events come from the changed scenario." for kind in sorted(renewed)
     ]
     return changed.model_copy(
         update={
             "recorded_events": sorted(played, key=by_time),
-            "recorded_until": last,
+            "recorded_until": until,
             "assumptions": changed.assumptions + notes,
         }
     )
 
 
+def _check_same_days(before: Scenario, after: Scenario) -> None:
+    for key in ("start", "timezone", "clock"):
+        if getattr(before, key) != getattr(after, key):
+            raise InputError(f"--scenario: {key}: it must stay {getattr(before, key)}, as in the recording")
+    if (after.days or 0) > (before.days or 0):
+        raise InputError(f"--scenario: days: the recording holds only {before.days}")
+
+
+def _recorded_events(recording: Recording) -> tuple[list[OutsideEvent], datetime]:
+    """And the time up to which it has them."""
+    scenario = recording.setup.scenario
+    events: list[OutsideEvent] = []
+    times: list[datetime] = []
+    for message in recording.messages():
+        times.append(message.header.timestamp)
+        if isinstance(message.payload, OutsideEvents):
+            events += message.payload.events
+    last = max(times, default=scenario.starts_at)
+    return events, min(last, scenario.ends_at or last)
+
+
+def _renewed_kinds(original: Setup, changed: Setup, events: list[OutsideEvent], until: datetime) -> set[str]:
+    before, after = original.scenario, changed.scenario
+    renewed = {
+        kind
+        for kind, keys in _SOURCES.items()
+        if any(getattr(before.simulator, key) != getattr(after.simulator, key) for key in keys)
+    }
+    until = min(until, after.ends_at or until)
+    for owner, sessions in changed.session_logs.items():
+        recorded = [event.session for event in events if isinstance(event, Arrival) and event.owner == owner]
+        if [s for s in sessions if s.arrival < until] != [s for s in recorded if s.arrival < until]:
+            renewed.add("arrival")
+    has_other_gate = before.market.day_ahead_gate != after.market.day_ahead_gate
+    if has_other_gate or original.given_prices != changed.given_prices:
+        renewed.add("prices")
+    if original.given_calls != changed.given_calls:
+        renewed.add("reserve_call")
+    return renewed
+
+
 def first_days(setup: Setup, days: int) -> Setup:
     if days >= (setup.scenario.days or 0):
         return setup
-    return setup.model_copy(update={"scenario": setup.scenario.model_copy(update={"days": days})})
+    shorter = setup.model_copy(update={"scenario": setup.scenario.model_copy(update={"days": days})})
+    if setup.scenario.community:
+        # It clears tomorrow only if the scenario has one, so the same decisions need the same days.
+        return setup.model_copy(update={"recorded_until": shorter.ends_at})
+    return shorter
 
 
 def compare(recorded: Recording, replayed: Recording) -> tuple[int, Difference | None]:
     """How many decisions are the same, and the first that is not.
 
-    A recording that was cut short is compared as far as its last whole moment.
+    If either ends early, its last moment is left out, since it lacks some of that moment's events.
     """
     last = max((message.header.timestamp for message in recorded.messages()), default=None)
-    end = replayed.setup.scenario.ends_at
-    whole = last is not None and end is not None and last >= end
+    if last is None:
+        return 0, None
+    end = min(last, replayed.setup.ends_at or last)
+    is_whole = end == recorded.setup.scenario.ends_at
 
     def decisions(recording: Recording) -> Iterator[Message[Any]]:
         messages = (m for m in recording.messages() if m.header.source not in (SIMULATOR, *OUTSIDERS))
         messages = (m for m in messages if not isinstance(m.payload, SetAside | Silence))
-        if whole:
-            return takewhile(lambda m: end is not None and m.header.timestamp <= end, messages)
-        return takewhile(lambda m: last is not None and m.header.timestamp < last, messages)
+        return takewhile(
+            lambda m: m.header.timestamp <= end if is_whole else m.header.timestamp < end, messages
+        )
 
     same = 0
     for before, after in zip_longest(decisions(recorded), decisions(replayed)):

@@ -12,6 +12,7 @@ from fleetvpp.protocol.messages.flexibility import FlexibleSessions, SessionHist
 from fleetvpp.protocol.messages.outside import OutsideEvents
 from fleetvpp.tables.csv_table import write_table
 from support import (
+    ROOT,
     SMALL,
     at,
     copy_small,
@@ -35,6 +36,7 @@ def test_a_tampered_decision_is_found(small_run, tmp_path):
     recording.write_text(
         text.replace('"max_price_per_mwh":4000.0,"points"', '"max_price_per_mwh":9.0,"points"', 1)
     )
+    (tmp_path / "summary.json").write_text("{")
     printed = replay(recording, tmp_path / "again", expect=1).stdout
     assert "by aggregator at 2026-06-01 12:00:00" in printed
     assert "EnergyBid.max_price_per_mwh was 9.0, and is now 4000.0" in printed
@@ -53,6 +55,36 @@ def test_a_recording_cut_mid_line_replays_as_far_as_it_goes(small_run, tmp_path)
     assert "decisions are the same as in the recording" in replay(tmp_path, tmp_path / "again").stdout
     assert not summary(tmp_path / "again")["complete"]
     assert summary(tmp_path / "again")["restrictions"] == []
+
+
+NEWS_AT_MIDNIGHT = """
+version = 1
+name = "bare"
+start = 2026-06-02
+days = 2
+dvpp.grid.feeders.f.limit_kw = 50
+
+[[simulator.restrictions]]
+announced = 2026-06-03T00:00:00
+start = 2026-06-03T13:00:00
+end = 2026-06-03T16:00:00
+limit_kw = 30
+"""
+
+
+def test_what_happens_as_the_last_replayed_day_ends_is_no_difference(tmp_path):
+    scenario = tmp_path / "two-days.toml"
+    scenario.write_text(NEWS_AT_MIDNIGHT)
+    launch(load_setup(scenario), tmp_path / "run", in_process=True)
+    assert "are the same as in" in replay(tmp_path / "run", tmp_path / "again", "--days", "1").stdout
+    assert summary(tmp_path / "again")["complete"]
+
+
+@pytest.mark.slow
+def test_a_communitys_first_day_replays_although_it_clears_the_second(run_once, tmp_path):
+    run = run_once("community", "up", ROOT / "examples" / "community" / "scenario.toml", "--headless")
+    assert "are the same as in" in replay(run, tmp_path, "--days", "1").stdout
+    assert summary(tmp_path)["end"] == "2026-06-03T00:00:00+02:00"
 
 
 def test_a_what_if_plays_an_edited_log(small_run, tmp_path):
