@@ -24,6 +24,7 @@ from fleetvpp.agents.runtime.role import Role
 from fleetvpp.deploy import run_folder
 from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.run_replay import Difference, difference_between
+from fleetvpp.deploy.setup_share import share_of
 from fleetvpp.protocol.base import Model, explain
 from fleetvpp.protocol.envelope import Message, decode, peek_header
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
@@ -167,8 +168,10 @@ class _Replayer:
             except ValidationError as error:
                 what = f"its snapshot cannot be read: {explain(error)}"
                 self.result.difference = Difference(turn.turn.time, name, what)
-        # One agent may be restarted with a new scenario before the recorder is.
-        self._agents[name] = _Agent(role, None, turn.setup_digest in (None, setup_digest(recorded, name)))
+        # One agent may be restarted with a new scenario before the recorder is. In a container it has only
+        # its share of the recorded one.
+        digests = (None, setup_digest(recorded, name), setup_digest(share_of(recorded, name), name))
+        self._agents[name] = _Agent(role, None, turn.setup_digest in digests)
 
 
 def _take_again(

@@ -14,6 +14,7 @@ from fleetvpp.agents.recorder.recording import Recording, Tail
 from fleetvpp.agents.recorder.segments import SegmentFiles
 from fleetvpp.deploy.live_replay import replay_live
 from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.setup_share import share_of
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.runtime import SetAside
 from support import FIXTURES, at, fleetvpp
@@ -91,6 +92,29 @@ def test_a_changed_input_names_the_first_decision_that_differs(run):
     first.write_text(first.read_text().replace('"limit_kw":12}', '"limit_kw":11}', 1))
     printed = fleetvpp("replay", run, expect=1).stdout
     assert "by evpp at 2026-06-02 00:30:00" in printed and "differs" in printed
+
+
+def test_a_difference_is_found_where_each_agent_had_only_its_share_of_the_scenario(tmp_path):
+    """As under Compose."""
+    setup, run = live_setup(tmp_path / "s"), tmp_path / "run"
+
+    class Shared(Plant):
+        def start(self, name):
+            self.setup = share_of(setup, name)
+            super().start(name)
+            self.setup = setup
+
+    async def play():
+        async with Shared(setup, run, now=at(0)).started() as plant:
+            await plant.live_until(at(0.25))
+            restrict(plant)
+            await plant.live_until(at(0.5))
+
+    without_waiting(play())
+    recording = run / "events.jsonl"
+    assert replayed(recording) > 20
+    recording.write_text(recording.read_text().replace('"limit_kw":12}', '"limit_kw":11}', 1))
+    assert "by evpp" in fleetvpp("replay", run, expect=1).stdout
 
 
 def test_inputs_may_stand_after_the_turn_that_consumed_them(run, tmp_path):
