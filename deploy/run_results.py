@@ -49,7 +49,10 @@ class RunResults:
         while not done.is_set():
             wait_s = WATCH_EVERY_S
             try:
-                self._tail.read_on()
+                if self._live:  # A restarted plant may have weeks to read, and its agents must not wait.
+                    await asyncio.to_thread(self._tail.read_on)
+                else:
+                    self._tail.read_on()
                 if self._live and self._has_news and (began := time.monotonic()) >= refresh_at:
                     await asyncio.to_thread(self._write)
                     refresh_at = began + max(REFRESH_EVERY_S, (time.monotonic() - began) / MOST_REFRESH_SHARE)

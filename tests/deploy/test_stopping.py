@@ -77,6 +77,24 @@ def test_in_one_process_urls_are_published_and_the_recorder_outlasts_the_others(
     assert endpoints(run)["ocpp"] == endpoints(run)["urls"]["grid"]["ocpp"] == "ws://127.0.0.1:9000"
 
 
+def test_a_restarted_plant_does_not_wait_for_its_old_recording_to_be_read(plant, tmp_path):
+    run, was_up = tmp_path / "run", []
+
+    def stop(_):
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    def read_slowly(entry):
+        if not was_up:
+            with suppress(AssertionError):
+                wait_until((run / "endpoints.json").exists, seconds=20)
+            was_up.append((run / "endpoints.json").exists())
+            stop(entry)
+
+    for watch in (stop, read_slowly):
+        launch(load_setup(plant), run, in_process=True, watch=watch)
+    assert was_up == [True]
+
+
 def test_a_plant_whose_stored_setup_is_damaged_is_not_started_afresh(plant, tmp_path):
     (tmp_path / "state").mkdir()
     (tmp_path / "setup.json").write_text("{")
