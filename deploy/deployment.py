@@ -64,7 +64,7 @@ def fingerprint(*texts: str) -> str:
 
 
 def ocpp_files(config: OcppConfig) -> dict[str, str]:
-    """The user's files that a gateway's container mounts under OCPP_FOLDER, by their key."""
+    """The user's files that it names, by their key. A gateway's container mounts them under OCPP_FOLDER."""
     return {key: path for key, path in config if key.endswith("_file") and path}
 
 

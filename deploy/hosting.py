@@ -16,6 +16,7 @@ from fleetvpp.agents.runtime.parents import parents_of
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.deploy.changed_setup import close_journal
+from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.scenario import CLOCK, RECORDER, SIMULATOR, Scenario
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
@@ -65,19 +66,25 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.simulator.community import SimulatedMember
 
             return SimulatedMember(name, setup)
-        case _ if name in scenario.rental_companies:
-            from fleetvpp.agents.community.rental_site import RentalSite
-
-            return RentalSite(name, setup)
-        case _ if name in setup.depots:
-            return _depot_role(name, setup)
         case _:
-            return _market_role(name, scenario)
+            return _company_role(name, setup)
 
 
-def _depot_role(name: str, setup: Setup) -> Role[Any]:
-    scenario, depot = setup.scenario, setup.depots[name]
-    if scenario.gateway_of(name) in scenario.gateway:
+def _company_role(name: str, setup: Setup) -> Role[Any]:
+    """The scenario refuses the combinations that have no role here, such as regulation on real chargers."""
+    scenario = setup.scenario
+    if name in scenario.rental_companies:
+        from fleetvpp.agents.community.rental_site import RentalSite
+
+        return RentalSite(name, setup)
+    is_live = scenario.gateway_of(name) in scenario.gateway
+    if name in setup.depots:
+        return _depot_role(name, scenario, setup.depots[name], is_live)
+    return _market_role(name, scenario, is_live)
+
+
+def _depot_role(name: str, scenario: Scenario, depot: Depot, is_live: bool) -> Role[Any]:
+    if is_live:
         from fleetvpp.agents.sbvpp.live_depot import LiveDepot
 
         return LiveDepot(name, scenario, depot)
@@ -90,8 +97,7 @@ def _depot_role(name: str, setup: Setup) -> Role[Any]:
     return DepotSite(name, scenario, depot)
 
 
-def _market_role(name: str, scenario: Scenario) -> Role[Any]:
-    is_live = scenario.gateway_of(name) in scenario.gateway
+def _market_role(name: str, scenario: Scenario, is_live: bool) -> Role[Any]:
     if discharge := scenario.sbvpp[name].discharge:
         from fleetvpp.agents.sbvpp.discharging_site import DischargingSite
 

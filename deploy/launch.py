@@ -18,7 +18,6 @@ from fleetvpp.deploy.agent_process import urls_of
 from fleetvpp.deploy.broker import embedded_broker
 from fleetvpp.deploy.hosting import make_hosts, serve
 from fleetvpp.deploy.monitoring import monitored
-from fleetvpp.deploy.run_results import WATCH_EVERY_S as WATCH_EVERY_S
 from fleetvpp.deploy.run_results import RunResults
 from fleetvpp.deploy.stopping import StopRequest, stages, stop_request
 from fleetvpp.deploy.supervisor import Supervisor

@@ -27,6 +27,7 @@ from fleetvpp.tables.session_log import SessionColumns, read_session_columns
 COMPANY = "site"
 # The comparison needs the load of two days before; a week also shows the weekdays' pattern.
 LEAST_HISTORY_DAYS, DEFAULT_HISTORY_DAYS = 2, 7
+MOST_DAYS = 3660  # Of any scenario.
 
 _SCENARIO = """\
 # The hierarchy in which the log was replayed. Change it and pass it as --scenario to ask "what if".
@@ -77,23 +78,7 @@ def setup_for_log(
     """The setup, and its scenario file's text."""
     sources = sources or Sources()
     log = read_session_columns(path, timezone, sources.hints)
-    first, last = (datetime.fromtimestamp(log.arrival_s[i], ZoneInfo(log.timezone)).date() for i in (0, -1))
-    span_days = (last - first).days
-    if start is None:
-        history_days = min(DEFAULT_HISTORY_DAYS, max(LEAST_HISTORY_DAYS, span_days // 2))
-        start = first + min(history_days, span_days) * DAY
-        if days and not _arrivals_in(log, start, days):
-            later = (start + number * DAY for number in range((last - start).days + 1))
-            start = max(later, key=lambda day: _arrivals_in(log, day, days or 1))
-            log.assumptions.append(
-                f"The log's first days are sparse, so its busiest are played, from {start}."
-            )
-    days = days or min((last - start).days + 1, 3660)
-    if start > last or (first - start).days >= days:
-        raise InputError(
-            f"{path}: no session arrives in the days asked for; the log runs from {first} to {last}"
-        )
-
+    start, days = _days_to_play(path, log, start, days)
     power_kw = np.zeros(len(log.chargers.names))
     np.maximum.at(power_kw, log.chargers.codes, log.max_power_kw)
     text = _SCENARIO.format(
@@ -129,12 +114,37 @@ def setup_for_log(
     setup.assumptions.append("The site's connection can feed every charger at once.")
     if not _arrivals_in(log, start, days):
         setup.assumptions.append("No session of the log arrives in these days (see --from).")
-    if (start - first).days < LEAST_HISTORY_DAYS + 1:
+    if (start - _arrival_day(log, 0)).days < LEAST_HISTORY_DAYS + 1:
         setup.assumptions.append(
             "There is little history before the first day. Until the aggregator has seen a whole day it buys"
             " no baseline and charges on arrival, and the comparison lacks the load of two days before."
         )
     return setup, text
+
+
+def _days_to_play(path: Path, log: SessionColumns, start: date | None, days: int | None) -> tuple[date, int]:
+    """The first, and how many."""
+    first, last = _arrival_day(log, 0), _arrival_day(log, -1)
+    if start is None:
+        span_days = (last - first).days
+        history_days = min(DEFAULT_HISTORY_DAYS, max(LEAST_HISTORY_DAYS, span_days // 2))
+        start = first + min(history_days, span_days) * DAY
+        if days and not _arrivals_in(log, start, days):
+            later = (start + number * DAY for number in range((last - start).days + 1))
+            start = max(later, key=partial(_arrivals_in, log, days=days))
+            log.assumptions.append(
+                f"The log's first days are sparse, so its busiest are played, from {start}."
+            )
+    days = days or min((last - start).days + 1, MOST_DAYS)
+    if start > last or (first - start).days >= days:
+        raise InputError(
+            f"{path}: no session arrives in the days asked for; the log runs from {first} to {last}"
+        )
+    return start, days
+
+
+def _arrival_day(log: SessionColumns, index: int) -> date:
+    return datetime.fromtimestamp(log.arrival_s[index], ZoneInfo(log.timezone)).date()
 
 
 def _arrivals_in(log: SessionColumns, first_day: date, days: int) -> int:

@@ -18,6 +18,7 @@ from pydantic import ValidationError
 from fleetvpp.agents.community.result_files import COMMUNITY_FILES
 from fleetvpp.agents.recorder.recording import RECORDING_FILE
 from fleetvpp.agents.recorder.results import RESULT_FILES
+from fleetvpp.agents.recorder.segments import SEGMENTS_FOLDER
 from fleetvpp.console.access import TOKEN_FILE
 from fleetvpp.deploy.hosting import STATE_FOLDER
 from fleetvpp.protocol.base import explain
@@ -34,7 +35,7 @@ RUN_ENTRIES = (
     ENDPOINTS_FILE,
     TARGETS_FILE,
     RECORDING_FILE,
-    "segments",
+    SEGMENTS_FOLDER,
     ".events.next",
     STATE_FOLDER,
     *RESULT_FILES,

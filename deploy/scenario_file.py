@@ -15,6 +15,7 @@ from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.agents.sbvpp.parking import depot_split
 from fleetvpp.deploy.community_setup import attach_community
 from fleetvpp.deploy.demo_files import write_demo
+from fleetvpp.deploy.deployment import ocpp_files
 from fleetvpp.deploy.depot_folder import read_depot
 from fleetvpp.deploy.market_series import attach_activations, attach_prices
 from fleetvpp.protocol.base import explain
@@ -52,6 +53,21 @@ def load_setup(path: Path) -> Setup:
     _check_files(path, scenario)
     _anchor_gateway_files(path.parent, scenario)
     setup = Setup(plant=scenario.name, scenario=scenario)
+    _attach_depots(setup, path)
+    attach_community(setup, path)
+    _check_incidents(setup, path)
+    _attach_simulator_files(setup, path)
+    setup.assumptions = list(dict.fromkeys(setup.assumptions))  # Several files may rest on the same.
+    return setup
+
+
+def load_demo(live: bool) -> Setup:
+    with tempfile.TemporaryDirectory() as folder:
+        return load_setup(write_demo(Path(folder), live))
+
+
+def _attach_depots(setup: Setup, path: Path) -> None:
+    scenario = setup.scenario
     for name, company in scenario.sbvpp.items():
         if company.depot is not None:
             folder = path.parent / company.depot
@@ -65,13 +81,20 @@ def load_setup(path: Path) -> Setup:
             except ValueError as error:
                 raise InputError(f"{path}: sbvpp.{name}.regulation.{error}") from None
             setup.assumptions += [f"sbvpp.{name}.regulation: {warning}." for warning in split.warnings]
-    attach_community(setup, path)
+
+
+def _check_incidents(setup: Setup, path: Path) -> None:
     changes = {name: Changes() for name in setup.depots}
-    for number, incident in sorted(enumerate(scenario.simulator.incidents, 1), key=lambda x: x[1].announced):
+    numbered = enumerate(setup.scenario.simulator.incidents, 1)
+    for number, incident in sorted(numbered, key=lambda pair: pair[1].announced):
         try:
             changes[incident.company].take(incident, setup.depots[incident.company])
         except ValueError as error:
             raise InputError(f"{path}: simulator.incidents[{number}]: {error}") from None
+
+
+def _attach_simulator_files(setup: Setup, path: Path) -> None:
+    scenario = setup.scenario
     for name, fleet in scenario.simulator.fleets.items():
         if fleet.sessions is not None:
             file = _existing(path, f"simulator.fleets.{name}.sessions", fleet.sessions)
@@ -86,12 +109,6 @@ def load_setup(path: Path) -> Setup:
         file = _existing(path, "simulator.activations.file", calls.file)
         with _reading(path, scenario, calls.file) as hints:
             attach_activations(setup, file, calls, read_activations(file, scenario.timezone, hints))
-    return setup
-
-
-def load_demo(live: bool) -> Setup:
-    with tempfile.TemporaryDirectory() as folder:
-        return load_setup(write_demo(Path(folder), live))
 
 
 def _existing(path: Path, key: str, name: str) -> Path:
@@ -134,9 +151,8 @@ def _reading(path: Path, scenario: Scenario, name: str) -> Iterator[Hints]:
 def _anchor_gateway_files(folder: Path, scenario: Scenario) -> None:
     """Only the gateway's host has these files, so they are neither read nor looked for."""
     for ocpp in (gateway.ocpp for gateway in scenario.gateway.values()):
-        for key in ("passwords_file", "certificate_file", "key_file"):
-            if name := getattr(ocpp, key):
-                setattr(ocpp, key, str((folder / name).absolute()))
+        for key, name in ocpp_files(ocpp).items():
+            setattr(ocpp, key, str((folder / name).absolute()))
 
 
 def _with_offsets(value: Any, timezone: Any) -> Any:

@@ -64,6 +64,13 @@ def test_a_bad_depot_names_the_file_and_line(tmp_path, file, old, new, cause):
         load_setup(tmp_path / "s")
 
 
+def test_two_logs_state_each_assumption_once(tmp_path):
+    shop = '[sbvpp.shop]\nfeeder = "town"\nlimit_kw = 9\n[simulator.fleets.shop]\nsessions = "office.csv"\n'
+    assumptions = load_setup(copy_small(tmp_path / "s", ("[market]", shop + "[market]"))).assumptions
+    assert sum("The market is simulated" in line for line in assumptions) == 1
+    assert len(assumptions) == len(set(assumptions))
+
+
 def test_init_never_overwrites_an_edit(tmp_path):
     path = write_demo(tmp_path)
     path.write_text("# mine")
