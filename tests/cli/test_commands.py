@@ -22,7 +22,8 @@ def test_every_command_has_its_help_without_a_heavy_library():
         [sys.executable, "-P", "-c", EVERY_HELP], capture_output=True, text=True, check=True
     )
     assert [name for name in COMMANDS if f"Usage: fleetvpp {name} " not in done.stdout] == []
-    assert set(done.stdout.splitlines()[-1].split()) & {"numpy", "asyncio", "rich", "fleetvpp.protocol"} == set()
+    loaded = set(done.stdout.splitlines()[-1].split())
+    assert loaded & {"numpy", "asyncio", "rich", "fleetvpp.protocol"} == set()
 
 
 def test_the_help_and_the_manual_list_the_same_commands():
