@@ -1,6 +1,5 @@
 """The simulated side of an energy community: members that are agents of their own, and rental cars."""
 
-import zlib
 from datetime import date, datetime
 
 import numpy as np
@@ -13,11 +12,12 @@ from fleetvpp.protocol.messages.community import MemberSchedule
 from fleetvpp.protocol.quarters import QUARTER
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.setup import Setup
+from fleetvpp.simulator.script import seed_of
 from fleetvpp.simulator.vehicles import SimulatedVehicle
 
 
 def _generator(scenario: Scenario, purpose: str) -> np.random.Generator:
-    return np.random.default_rng(zlib.crc32(f"{scenario.seed}/{purpose}".encode()))
+    return np.random.default_rng(seed_of(scenario, purpose))
 
 
 class SimulatedMember(MemberRole[MemberState]):

@@ -71,7 +71,7 @@ def outside_events(
             sources += [setup.given_prices or day_ahead_prices(scenario), calls]
             if regulation := scenario.simulator.regulation:
                 sources.append(
-                    regulation_calls(regulation, scenario.starts_at, _seed(scenario, "regulation"))
+                    regulation_calls(regulation, scenario.starts_at, seed_of(scenario, "regulation"))
                 )
         events = heapq.merge(*sources, key=by_time)
     if after:
@@ -80,7 +80,7 @@ def outside_events(
     return takewhile(lambda event: end is None or event.time < end, events)
 
 
-def _seed(scenario: Scenario, source: str) -> int:
+def seed_of(scenario: Scenario, source: str) -> int:
     """One stream for each source, so that changing one leaves the others as they were."""
     return zlib.crc32(f"{scenario.seed}/{source}".encode())
 
@@ -94,7 +94,7 @@ def arrivals(
     if vehicles := scenario.simulator.fleets[owner].carsharing_vehicles:
         # Two more days are played unseen, since the fleet starts with every battery full.
         sessions = carsharing_sessions(
-            owner, vehicles, first_day - 2 * DAY, scenario.zone, _seed(scenario, owner), after, checkpoints
+            owner, vehicles, first_day - 2 * DAY, scenario.zone, seed_of(scenario, owner), after, checkpoints
         )
     else:
         sessions = (s for s in setup.session_logs[owner] if after is None or s.arrival > after)
@@ -105,7 +105,7 @@ def arrivals(
 def _route_conditions(setup: Setup) -> Iterator[RouteConditions]:
     spread = setup.scenario.simulator.route_energy_spread
     for owner, depot in setup.depots.items():
-        rng = np.random.default_rng(_seed(setup.scenario, owner))
+        rng = np.random.default_rng(seed_of(setup.scenario, owner))
         for route in depot.routes:
             factor = round(1 + rng.uniform(-spread, spread), 4)
             yield RouteConditions(
@@ -150,6 +150,6 @@ def day_ahead_prices(scenario: Scenario) -> Iterator[DayAheadPrices]:
 
 
 def reserve_calls(scenario: Scenario) -> Iterator[ReserveCall]:
-    for number, share in enumerate(call_shares(_seed(scenario, "market")), -1):
+    for number, share in enumerate(call_shares(seed_of(scenario, "market")), -1):
         if share:
             yield ReserveCall(time=scenario.starts_at + number * QUARTER, share_of_mean_power=share)
