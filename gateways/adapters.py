@@ -28,10 +28,8 @@ class Topics(NamedTuple):
 
     @classmethod
     def of(cls, plant: str, gateway: GatewayConfig, charger_id: str, charger: ChargerConfig) -> "Topics":
-        adapter, names = (
-            adapter_of(gateway, charger),
-            {"plant": plant, "device": charger.device or charger_id},
-        )
+        adapter = adapter_of(gateway, charger)
+        names = {"plant": plant, "device": charger.device or charger_id}
         return cls(adapter, names | {"root": charger.root or Template(adapter.root).safe_substitute(names)})
 
     def fill(self, template: str) -> str:

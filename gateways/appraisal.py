@@ -14,15 +14,15 @@ TURN = timedelta(minutes=15)
 
 
 class Appraisal(NamedTuple):
-    possible_a: int
-    fallback_a: int
+    possible_a: int  # The most that it may be drawing now,
+    fallback_a: int  # and once every lease has run out.
     is_plugged: bool
     can_lend: bool  # Its default could be set to 0.
     obeys: bool = False
-    yields: bool = False
+    yields: bool = False  # It gets only what those that do not yield leave.
     first_a: int = 0  # What it competes for,
     most_a: int = 0  # and what it may have from the room that nobody else wants.
-    rank: int = 0
+    rank: int = 0  # The lowest is served first.
 
 
 def appraise(
@@ -30,10 +30,10 @@ def appraise(
 ) -> Appraisal:
     memory, session, max_a = charger.memory, charger.session, charger.config.max_current_a
     limits, link = memory.limits, memory.link
-    possible_a = limits.possible_a(max_a, now)
-    fallback_a = limits.fallback_a(max_a) if charger.has_leases else charger.due_default_a
+    possible_a = charger.possible_a(now)
+    fallback_a = charger.fallback_a if charger.has_leases else charger.due_default_a
     if not link.is_online:
-        possible_a = max(possible_a, limits.fallback_a(max_a)) if charger.config.keeps_profiles else max_a
+        possible_a = max(possible_a, charger.fallback_a) if charger.config.keeps_profiles else max_a
     obeys = link.is_online and not limits.strikes and "lease" not in memory.retry_at
     can_lend = obeys and limits.stored_a is not None and not memory.retry_at
     if session is None:
@@ -42,21 +42,34 @@ def appraise(
             possible_a, can_lend = max_a, False
         return Appraisal(possible_a, fallback_a, memory.is_busy, can_lend and limits.lease is None)
 
-    first_a = most_a = 0
-    if session.is_authorised:
-        is_unattended = not is_public and (session.profile is None or owner_is_silent)
-        if is_unattended and session.profile is None and now < session.switched_at + FIRST_WORD:
-            most_a = charger.config.min_current_a
-        elif (power_kw := charger.max_power_kw if is_unattended else session.ordered_kw(now)) > 0:
-            most_a = min(max_a, max(charger.config.min_current_a, round(power_kw / charger.kw_per_a)))
-            # One that declines and has been switched off for others is tried again after a while.
-            if not session.is_declining or (not session.is_on and now >= session.switched_at + 2 * TURN):
-                first_a = min(most_a, session.takes_a or most_a)
-        elif session.is_on and session.pauses >= gateway.max_pauses and not is_public:
-            most_a = charger.config.min_current_a
+    first_a, most_a = _wishes_a(charger, session, gateway.max_pauses, is_public, owner_is_silent, now)
     return Appraisal(
         possible_a, fallback_a, True, can_lend, obeys, session.yields, first_a, most_a, _rank(session, now)
     )
+
+
+def _wishes_a(
+    charger: Charger,
+    session: Transaction,
+    max_pauses: int,
+    is_public: bool,
+    owner_is_silent: bool,
+    now: datetime,
+) -> tuple[int, int]:
+    """An appraisal's `first_a` and `most_a`."""
+    min_a, max_a = charger.config.min_current_a, charger.config.max_current_a
+    if not session.is_authorised:
+        return 0, 0
+    is_unattended = not is_public and (session.profile is None or owner_is_silent)
+    if is_unattended and session.profile is None and now < session.switched_at + FIRST_WORD:
+        return 0, min_a
+    if (power_kw := charger.max_power_kw if is_unattended else session.ordered_kw(now)) <= 0:
+        has_paused_enough = session.is_on and session.pauses >= max_pauses and not is_public
+        return 0, min_a if has_paused_enough else 0
+    most_a = min(max_a, max(min_a, round(power_kw / charger.kw_per_a)))
+    # One that declines and has been switched off for others is tried again after a while.
+    competes = not session.is_declining or (not session.is_on and now >= session.switched_at + 2 * TURN)
+    return min(most_a, session.takes_a or most_a) if competes else 0, most_a
 
 
 def _rank(session: Transaction, now: datetime) -> int:

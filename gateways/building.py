@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from fleetvpp.gateways.charger import Charger
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.gateway import SiteConfig
+from fleetvpp.protocol.gateway import NO_LIMIT, SiteConfig
 
 # The building counts at its highest over this long, so that limits do not follow every flicker.
 PEAK_LASTS = timedelta(minutes=1)
@@ -30,7 +30,7 @@ class Building(Model):
         if self.peaks_kw and now <= self.peaks_kw[-1][0] + timedelta(seconds=site.meter.stale_s):
             return self.peaks_kw[0][1]
         # Unmetered, it may be taking all but the defaults' share.
-        whole_kw = min(limit_kw, 3 * site.voltage_v * (site.limit_a or 1e9) / 1000)
+        whole_kw = min(limit_kw, 3 * site.voltage_v * (site.limit_a or NO_LIMIT) / 1000)
         return max([(1 - site.default_share) * whole_kw, *(kw for _, kw in self.peaks_kw)])
 
 
@@ -44,4 +44,4 @@ def _drawn_kw(charger: Charger, now: datetime) -> tuple[float, float]:
         return memory.drawn_kw, memory.drawn_kw
     if not link.is_online:
         return 0.0, 0.0
-    return 0.0, memory.limits.possible_a(charger.config.max_current_a, now) * charger.kw_per_a
+    return 0.0, charger.possible_a(now) * charger.kw_per_a

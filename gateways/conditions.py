@@ -25,7 +25,7 @@ def condition_of(
         return "paused", "its card is not among the gateway's tags"
     if session.is_declining:
         return "not_drawing", "the vehicle is offered power and draws none; it is full, or asleep"
-    limit_a = memory.limits.accepted_a(charger.config.max_current_a)
+    limit_a = charger.accepted_a
     cause = "the grid's restriction" if is_restricted else "the site's limit"
     if limit_a:
         return "charging", f"it may draw {limit_a} A" + f", lowered for {cause}" * (limit_a < wished_a)

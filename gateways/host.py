@@ -50,13 +50,12 @@ class GatewayHost(Host):
                 follow_meter(site_name, site.meter, self._feed(site.meter, f"{place}.meter"), self._board)
             for key, charger in site.chargers.items():
                 if charger.adapter != OCPP:
-                    topics, feed = (
-                        Topics.of(scenario.name, self._config, key, charger),
+                    topics = Topics.of(scenario.name, self._config, key, charger)
+                    feed, watts_per_a = (
                         self._feed(charger, f"{place}.chargers.{key}"),
+                        site.power_kw(key, 1000),
                     )
-                    self._devices.append(
-                        MqttCharger(key, topics, site.power_kw(key, 1000), feed, self._board)
-                    )
+                    self._devices.append(MqttCharger(key, topics, watts_per_a, feed, self._board))
         super().__init__(partial(Gateway, name, scenario), settings, transport, OnArrival())
         self.on_own_mail = self._board.take
 

@@ -81,6 +81,11 @@ class LimitsHeld(Model):
         self.lease, self.unconfirmed_a = None, 0
         self.unanswered = [o for o in self.unanswered if o.until is None]
 
+    def forgive(self) -> None:
+        """A single strike may have been the car's doing, and does not outlast its stay."""
+        if not self.is_ignored:
+            self.strikes = 0
+
     def has_settled(self, now: datetime) -> bool:
         return self.pending is None and self.settles_at is not None and now > self.settles_at
 

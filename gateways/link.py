@@ -30,7 +30,7 @@ class Link(Model):
         self.is_online, self.online_since, self.first_seen = True, now, self.first_seen or now
         self.sampled_at = None
 
-    def place(self, device_time: datetime | None, now: datetime, is_history: bool) -> tuple[datetime, bool]:
+    def time_of(self, device_time: datetime | None, now: datetime, is_history: bool) -> tuple[datetime, bool]:
         """When a report's event happened, and whether it tells of the present.
 
         A device's clock is believed only where it points into a silence; otherwise receipt counts.

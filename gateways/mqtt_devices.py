@@ -7,7 +7,7 @@ from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.gateways.adapters import Topics
 from fleetvpp.gateways.mqtt_feed import Feed
 from fleetvpp.gateways.switchboard import Switchboard
-from fleetvpp.protocol.adapter import Command, Flag, Quantity
+from fleetvpp.protocol.adapter import Command, Flag, Quantity, Value
 from fleetvpp.protocol.gateway import OCPP, OtherBroker, SiteMeter
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport
 from fleetvpp.protocol.scenario import Scenario
@@ -44,13 +44,8 @@ class MqttCharger:
     def __init__(
         self, charger_id: str, topics: Topics, watts_per_a: float, feed: Feed, board: Switchboard
     ) -> None:
-        self._id, self._topics, self._adapter, self._watts_per_a = (
-            charger_id,
-            topics,
-            topics.adapter,
-            watts_per_a,
-        )
-        self._feed, self._board = feed, board
+        self._id, self._topics, self._adapter = charger_id, topics, topics.adapter
+        self._watts_per_a, self._feed, self._board = watts_per_a, feed, board
         self._is_online = self._has_left = False
         self._is_plugged: bool | None = None
         self._commanding: asyncio.Task[None] | None = None
@@ -63,14 +58,15 @@ class MqttCharger:
     def _report(self, kind: str, **facts: object) -> None:
         self._board.report(DeviceReport.model_validate({"kind": kind, "device": self._id, **facts}))
 
+    def _text(self, value: Value) -> str | None:
+        return self._feed.text(self._topics.fill(value.topic), value.path)
+
     def _flag(self, flag: Flag | None) -> bool | None:
-        text = self._feed.text(self._topics.fill(flag.topic), flag.path) if flag else None
-        if flag is None or text is None:
+        if flag is None or (text := self._text(flag)) is None:
             return None
-        return next(
-            (is_so for is_so, words in ((True, flag.yes), (False, flag.no)) if text in map(str.lower, words)),
-            None,
-        )
+        if text in map(str.lower, flag.yes):
+            return True
+        return False if text in map(str.lower, flag.no) else None
 
     def _number(self, quantity: Quantity | None, only_on: str | None = None) -> float | None:
         if quantity is None or only_on not in (None, topic := self._topics.fill(quantity.topic)):
@@ -136,7 +132,7 @@ class MqttCharger:
 
     def _is_confirmed(self, command: Command) -> bool | None:
         proof = command.confirmed_by
-        text = self._feed.text(self._topics.fill(proof.topic), proof.path) if proof else None
+        text = self._text(proof) if proof else None
         return None if proof is None or text is None else text == proof.equals.lower()
 
     async def _command(self, order: DeviceOrder) -> None:

@@ -17,6 +17,8 @@ RAISE_EVERY = timedelta(seconds=30)
 
 @dataclass
 class Ordering:
+    """One round of orders. An `index` is a charger's in `chargers` and in the arrays."""
+
     chargers: Sequence[Charger]
     loads: Loads
     room: Floats
@@ -27,74 +29,78 @@ class Ordering:
     next_restriction: datetime | None
     has_site_meter: bool
 
-    def next_order(self, place: int, target_a: int) -> DeviceOrder | None:
-        memory = self.chargers[place].memory
+    def next_order(self, index: int, target_a: int) -> DeviceOrder | None:
+        memory = self.chargers[index].memory
         if not memory.link.is_online or memory.limits.pending:
             return None
-        return self._default(place) or self._lease(place, target_a)
+        return self._default(index) or self._lease(index, target_a)
 
     def _is_due(self, charger: Charger, kind: str) -> bool:
         return charger.memory.retry_at.get(kind, self.now) <= self.now
 
-    def _raised_towards(self, place: int, current_a: int) -> int:
+    def _raised_towards(self, index: int, current_a: int) -> int:
         """Takes the room for as much of it as fits."""
         given_a = self.possible_a.copy()
-        fill(self.loads, self.room, given_a, np.full_like(given_a, current_a), self.min_a, np.array([place]))
-        return min(current_a, int(given_a[place]))
+        fill(self.loads, self.room, given_a, np.full_like(given_a, current_a), self.min_a, np.array([index]))
+        return min(current_a, int(given_a[index]))
 
-    def _default(self, place: int) -> DeviceOrder | None:
+    def _default(self, index: int) -> DeviceOrder | None:
         """A device without leases has one limit, which is its default while it is idle."""
-        charger = self.chargers[place]
+        charger = self.chargers[index]
         limits, default_a, is_idle = charger.memory.limits, charger.due_default_a, charger.session is None
         if not (charger.has_leases or is_idle):
             return None
         is_unsure = any(order.until is None for order in limits.unanswered)
-        if (
-            limits.stored_a == default_a
-            and not is_unsure
-            and not (is_idle and charger.memory.ordered_at is None)
-        ):
+        was_ignored = is_idle and charger.memory.ordered_at is None
+        if limits.stored_a == default_a and not is_unsure and not was_ignored:
             return None
-        if not self._is_due(charger, "default" if charger.has_leases else "lease"):
+        if not self._is_due(charger, charger.default_kind):
             return None
-        is_lowered = default_a <= limits.fallback_a(charger.config.max_current_a)
-        if is_lowered or self._raised_towards(place, default_a) == default_a:
-            return self._issue(place, default_a, None)
+        is_lowered = default_a <= charger.fallback_a
+        if is_lowered or self._raised_towards(index, default_a) == default_a:
+            return self._issue(index, default_a, None)
         return None
 
-    def _lease(self, place: int, target_a: int) -> DeviceOrder | None:
-        charger, now = self.chargers[place], self.now
+    def _lease(self, index: int, target_a: int) -> DeviceOrder | None:
+        charger, now = self.chargers[index], self.now
         memory, limits = charger.memory, charger.memory.limits
         if charger.session is None or not self._is_due(charger, "lease"):
             return None
         held_a = limits.lease.current_a if limits.lease else None if charger.has_leases else limits.stored_a
-        must = held_a is None or memory.ordered_at is None or "lease" in memory.retry_at
-        must |= any(order.until or not charger.has_leases for order in limits.unanswered)
-        if limits.lease and (ends := limits.lease.until):
-            until = self._until(charger, limits.lease.current_a)
-            must |= until < ends or (until > ends and now >= ends - self.lease / 2)
+        must_send = held_a is None or self._needs_renewing(charger)
         current_a = target_a
-        if target_a > self.possible_a[place]:
+        if target_a > self.possible_a[index]:
             before = self.room.copy()
-            current_a = self._raised_towards(place, target_a)
+            current_a = self._raised_towards(index, target_a)
             is_early = memory.ordered_at is not None and now < memory.ordered_at + RAISE_EVERY
-            if current_a < target_a and held_a and is_early and not must:
+            if current_a < target_a and held_a and is_early and not must_send:
                 self.room[:] = before
                 return None
         if current_a < charger.config.min_current_a:
             current_a = 0
-        if current_a == held_a and not must:
+        if current_a == held_a and not must_send:
             return None
-        return self._issue(place, current_a, self._until(charger, current_a) if charger.has_leases else None)
+        return self._issue(index, current_a, self._until(charger, current_a) if charger.has_leases else None)
+
+    def _needs_renewing(self, charger: Charger) -> bool:
+        """Whether its lease has to be sent even if the current stays."""
+        memory, lease = charger.memory, charger.memory.limits.lease
+        is_in_doubt = any(order.until or not charger.has_leases for order in memory.limits.unanswered)
+        if is_in_doubt or memory.ordered_at is None or "lease" in memory.retry_at:
+            return True
+        if lease is None or lease.until is None:
+            return False
+        until = self._until(charger, lease.current_a)
+        return until < lease.until or (until > lease.until and self.now >= lease.until - self.lease / 2)
 
     def _until(self, charger: Charger, current_a: int) -> datetime:
         """Should the charger fall silent, no more than its default reaches into a restriction."""
         until = self.now + self.lease
         return min(until, self.next_restriction or until) if current_a > charger.due_default_a else until
 
-    def _issue(self, place: int, current_a: int, until: datetime | None) -> DeviceOrder:
-        charger = self.chargers[place]
-        memory, session, possible_a = charger.memory, charger.session, int(self.possible_a[place])
+    def _issue(self, index: int, current_a: int, until: datetime | None) -> DeviceOrder:
+        charger = self.chargers[index]
+        memory, session, possible_a = charger.memory, charger.session, int(self.possible_a[index])
         charger.counters.orders = next_number(charger.counters.orders, self.now)
         memory.ordered_at = self.now
         is_change = current_a < possible_a or (self.has_site_meter and current_a > possible_a)
@@ -108,5 +114,5 @@ class Ordering:
             clock_ahead_s=memory.link.clock_ahead_s,
             wants_sample=session is not None and (is_change or session.meter.value_kwh is None),
         )
-        self.possible_a[place] = max(possible_a, current_a)
+        self.possible_a[index] = max(possible_a, current_a)
         return order

@@ -5,8 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.gateways.adapters import adapter_of
-from fleetvpp.gateways.charger import Charger, ChargerMemory, Counters, Effects
+from fleetvpp.gateways.charger import Charger, ChargerMemory, Counters
 from fleetvpp.gateways.conditions import condition_of, state_of
+from fleetvpp.gateways.intake import Effects, Intake
 from fleetvpp.gateways.sharing import default_currents_a
 from fleetvpp.gateways.site import Site, SiteMemory, Steering
 from fleetvpp.protocol.envelope import Message
@@ -96,8 +97,8 @@ class Gateway(Role[GatewayState]):
     def _take_report(self, report: DeviceReport) -> str | None:
         match report.kind:
             case "restarted":
-                for key, charger in self._chargers.items():
-                    charger.take(report, self.now, self._effects[self._site_of[key]])
+                for charger in self._chargers.values():
+                    self._intake(charger).take(report)
             case "stopping":
                 self._is_stopping = True
             case "refused":
@@ -106,10 +107,14 @@ class Gateway(Role[GatewayState]):
                 is_peak = self._sites[report.device].take_site_power(report.power_kw, self.now)
                 self._effects[report.device].needs_steering |= is_peak
             case _ if report.device in self._chargers and (meant := self._charger_meant(report)):
-                return meant.take(report, self.now, self._effects[self._site_of[meant.charger_id]])
+                return self._intake(meant).take(report)
         return None
 
+    def _intake(self, charger: Charger) -> Intake:
+        return Intake(charger, self.now, self._effects[self._site_of[charger.charger_id]])
+
     def _charger_meant(self, report: DeviceReport) -> Charger | None:
+        """A report that names no connector is for the one of its station that has its transaction."""
         named = self._chargers[report.device]
         if not report.is_any_connector:
             return named

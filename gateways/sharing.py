@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
-from fleetvpp.protocol.gateway import SiteConfig
+from fleetvpp.protocol.gateway import NO_LIMIT, SiteConfig
 
 SLACK = 1e-9
 
@@ -30,16 +30,22 @@ def room_left(capacity: Floats, loads: Loads, current_a: Ints) -> Floats:
     return np.asarray(np.maximum(0, capacity - loads.at(current_a).sum(axis=0)))
 
 
+def power_left_kw(room: Floats, voltage_v: float) -> float:
+    """The least that the site's limit or its three fuses leave, now or later."""
+    later, now = room[:4], room[4:8]
+    return float(min(min(own[0], own[1:].sum() * voltage_v / 1000) for own in (later, now)))
+
+
 def fitting(costs: Floats, room: Floats) -> Flags:
     """Which rows fit, taken in turn. They use up `room`."""
     if ((total := costs.sum(axis=0)) <= room + SLACK).all():
         room -= total
         return np.ones(len(costs), np.bool_)
     fits = np.asarray(~costs.any(axis=1))
-    for place in np.flatnonzero(~fits & (costs <= room + SLACK).all(axis=1)).tolist():
-        if (costs[place] <= room + SLACK).all():
-            room -= costs[place]
-            fits[place] = True
+    for index in np.flatnonzero(~fits & (costs <= room + SLACK).all(axis=1)).tolist():
+        if (costs[index] <= room + SLACK).all():
+            room -= costs[index]
+            fits[index] = True
     return fits
 
 
@@ -84,7 +90,7 @@ def default_currents_a(site: SiteConfig, limit_kw: float) -> dict[str, int]:
 
 
 def capacity_of(
-    site: SiteConfig, limit_kw: float, building_kw: float = 0, restriction_kw: float = 1e9
+    site: SiteConfig, limit_kw: float, building_kw: float = 0, restriction_kw: float = NO_LIMIT
 ) -> Floats:
     """The building is taken to load the phases evenly."""
     building = np.array([building_kw, *[building_kw * 1000 / (3 * site.voltage_v)] * 3])

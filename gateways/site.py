@@ -13,10 +13,10 @@ from fleetvpp.gateways.appraisal import TURN, Appraisal, appraise
 from fleetvpp.gateways.building import Building
 from fleetvpp.gateways.charger import Charger
 from fleetvpp.gateways.ordering import Ordering
-from fleetvpp.gateways.sharing import Loads, capacity_of, fill, fitting, room_left
-from fleetvpp.optimizers.arrays import Floats, Ints
+from fleetvpp.gateways.sharing import Loads, capacity_of, fill, fitting, power_left_kw, room_left
+from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.protocol.base import Model, PowerLimit
-from fleetvpp.protocol.gateway import GatewayConfig, SiteConfig
+from fleetvpp.protocol.gateway import NO_LIMIT, GatewayConfig, SiteConfig
 from fleetvpp.protocol.messages.field import DeviceOrder
 
 OWNER_SILENCE = timedelta(minutes=5)
@@ -69,7 +69,7 @@ class Site:
         limits = [limit for given in memory.limits.values() for limit in given if limit.end > now]
         in_force_kw = [limit.limit_kw for limit in limits if limit.start <= now + RESTRICTION_LEAD]
         building_kw = memory.building.load_kw(self._config, self._limit_kw, now)
-        capacity = capacity_of(self._config, self._limit_kw, building_kw, min(in_force_kw, default=1e9))
+        capacity = capacity_of(self._config, self._limit_kw, building_kw, min(in_force_kw, default=NO_LIMIT))
         is_silent = memory.owner_heard_at is None or now > memory.owner_heard_at + OWNER_SILENCE
         for charger in chargers:
             charger.pass_time(now, self._lease)
@@ -91,7 +91,7 @@ class Site:
             next_restriction=min(coming, default=None),
             has_site_meter=self._config.meter is not None,
         )
-        orders = (ordering.next_order(place, int(target_a[place])) for place in queue.tolist())
+        orders = (ordering.next_order(index, int(target_a[index])) for index in queue.tolist())
         return Steering(list(filter(None, orders)), headroom_kw, building_kw, appraisals, bool(in_force_kw))
 
     def _share(
@@ -99,31 +99,35 @@ class Site:
     ) -> tuple[Ints, float]:
         """Each charger's target, and the headroom of those that obey. Also decides whose default is lent."""
         obeys, can_lend, first_a = table["obeys"] > 0, table["can_lend"] > 0, table["first_a"]
-        all_lent = loads._replace(fallback_a=np.where(can_lend, 0, loads.fallback_a))
+        # Sessions are served as if every default were lent that can be.
+        loads = loads._replace(fallback_a=np.where(can_lend, 0, loads.fallback_a))
         target_a = np.where(obeys | can_lend, 0, table["possible_a"])
-        room, queue = room_left(capacity, all_lent, target_a), queue[obeys[queue]]
-        headroom_kw = min(
-            room[0], room[4], *(room[at : at + 3].sum() * self._config.voltage_v / 1000 for at in (1, 5))
-        )
+        room, queue = room_left(capacity, loads, target_a), queue[obeys[queue]]
+        headroom_kw = power_left_kw(room, self._config.voltage_v)
         for wanted_a in (first_a * (1 - table["yields"]), first_a):
-            fill(all_lent, room, target_a, wanted_a, self._min_a, queue)
+            fill(loads, room, target_a, wanted_a, self._min_a, queue)
 
-        # Defaults keep what is left. One that was lent rests for a while, since each change wears its flash.
-        lent_at = {place: self.chargers[place].memory.lent_at for place in np.flatnonzero(can_lend).tolist()}
-        keeping = [place for place, time in lent_at.items() if time is None]
+        self._keep_defaults(loads, room, target_a, obeys, can_lend, now)
+        fill(loads, room, target_a, table["most_a"], self._min_a, queue)
+        # One that does not obey is asked for little, which lets it show that it does again.
+        return np.where(obeys, target_a, np.minimum(table["most_a"], self._min_a)), headroom_kw
+
+    def _keep_defaults(
+        self, loads: Loads, room: Floats, target_a: Ints, obeys: Flags, can_lend: Flags, now: datetime
+    ) -> None:
+        """Puts back into `loads` those that `room` has left; the others are lent.
+
+        One that was lent rests for a while, since each change wears its flash.
+        """
+        lent_at = {index: self.chargers[index].memory.lent_at for index in np.flatnonzero(can_lend).tolist()}
+        keeping = [index for index, time in lent_at.items() if time is None]
         wanting = np.array(
-            keeping + [p for p, time in lent_at.items() if time and now >= time + TURN], np.int64
+            keeping + [index for index, time in lent_at.items() if time and now >= time + TURN], np.int64
         )
         none_lent = loads._replace(fallback_a=self._default_a)
         drawn_a = np.where(obeys, target_a, self._default_a)[wanting]
-        kept = wanting[
-            fitting(none_lent.at(drawn_a, wanting) - all_lent.at(target_a[wanting], wanting), room)
-        ]
-        all_lent.fallback_a[kept] = self._default_a[kept]
-        for place, time in lent_at.items():
-            is_lent = all_lent.fallback_a[place] < self._default_a[place]
-            self.chargers[place].memory.lent_at = (time or now) if is_lent else None
-
-        fill(all_lent, room, target_a, table["most_a"], self._min_a, queue)
-        # One that does not obey is asked for little, which lets it show that it does again.
-        return np.where(obeys, target_a, np.minimum(table["most_a"], self._min_a)), float(headroom_kw)
+        kept = wanting[fitting(none_lent.at(drawn_a, wanting) - loads.at(target_a[wanting], wanting), room)]
+        loads.fallback_a[kept] = self._default_a[kept]
+        for index, time in lent_at.items():
+            is_lent = loads.fallback_a[index] < self._default_a[index]
+            self.chargers[index].memory.lent_at = (time or now) if is_lent else None

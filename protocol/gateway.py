@@ -9,6 +9,7 @@ from fleetvpp.protocol.adapter import BUILT_IN_ADAPTERS, Adapter, Quantity, Topi
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section
 
 OCPP = "ocpp"
+NO_LIMIT = 1e9  # In amps or kW. Finite, so that sums and differences stay numbers.
 LOOPBACK_HOSTS = ("127.0.0.1", "::1", "localhost")
 
 ChargerId = Annotated[str, Field(min_length=1, max_length=100)]
@@ -76,7 +77,7 @@ class SiteConfig(Section):
         return self.power_kw(charger_id, current_a), *(current_a * used for used in uses)
 
     def capacity(self, limit_kw: float) -> tuple[float, ...]:
-        return limit_kw, *[self.limit_a or 1e9] * 3
+        return limit_kw, *[self.limit_a or NO_LIMIT] * 3
 
 
 class OcppConfig(Section):

@@ -21,13 +21,13 @@ class Wording(NamedTuple):
     stack_level: int
 
 
-def has_sound_clock(order: DeviceOrder) -> bool:
+def _has_sound_clock(order: DeviceOrder) -> bool:
     return abs(order.clock_ahead_s) <= HEAD_START.total_seconds()
 
 
 def wordings(order: DeviceOrder, units: Sequence[str], most_stack_level: int) -> list[Wording]:
     """From the best down. A Relative profile needs no clock."""
-    kinds = ("Absolute", "Relative") if has_sound_clock(order) else ("Relative", "Absolute")
+    kinds = ("Absolute", "Relative") if _has_sound_clock(order) else ("Relative", "Absolute")
     levels = (1, 0) if order.until and most_stack_level else (0,)
     return [Wording(*choice) for choice in product(units, kinds, levels)]
 
@@ -58,7 +58,7 @@ def profile_parts(
         schedule["start_schedule"] = ocpp_time(start + ahead)
     if order.until:
         schedule["duration"] = max(1, int((order.until - start).total_seconds()))
-        if has_sound_clock(order):
+        if _has_sound_clock(order):
             profile["valid_to"] = ocpp_time(order.until + ahead)
     # Two ids for each connector, so that a new profile replaces the last and none pile up.
     return 2 * charger.connector - (order.until is None), profile, schedule

@@ -155,9 +155,7 @@ class OcppServer:
 
     def _refuse(self, identity: str, reason: str) -> None:
         identity = identity[:100]
-        if (identity, reason) in self._refusals:
-            return
-        if len(self._refusals) >= MOST_REFUSALS:
+        if (identity, reason) in self._refusals or len(self._refusals) >= MOST_REFUSALS:
             return
         self._refusals[identity, reason] = wall_time().isoformat()
         log.warning("%s turned away %r: %s. See %s", self._name, identity, reason, self._refused_file)

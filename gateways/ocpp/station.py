@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ocpp.charge_point import ChargePoint
 from ocpp.exceptions import OCPPError
@@ -15,7 +15,7 @@ from websockets.asyncio.server import ServerConnection
 
 from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.gateways.numbers import as_number
-from fleetvpp.gateways.ocpp.handling import handles
+from fleetvpp.gateways.ocpp.handling import OCPP_UNHEARD, handles, until_one_ends
 from fleetvpp.gateways.ocpp.profiles import Parts, Wording, ocpp_time, profile_parts, wordings
 from fleetvpp.gateways.ocpp.samples import CURRENT, ENERGY, POWER
 from fleetvpp.gateways.switchboard import Switchboard
@@ -23,8 +23,6 @@ from fleetvpp.protocol.gateway import ChargerConfig, GatewayConfig
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport, ReportKind
 
 log = logging.getLogger(__name__)
-# The library would log whole messages, with drivers' cards in them, and a traceback for each bad one.
-_UNHEARD = logging.Logger("ocpp", logging.CRITICAL)
 
 HEARTBEAT_S = 60
 ANSWER_WAIT_S = 15.0
@@ -53,6 +51,15 @@ def _noted(answer: Callable[[], Any], /, **_: Any) -> Any:
     return answer()
 
 
+class SettingNames(NamedTuple):
+    """What a version calls the settings that we read."""
+
+    allowed_units: str
+    most_stack_level: str
+    sample_interval: str
+    measurands: str
+
+
 @dataclass(frozen=True)
 class Plug:
     charger_id: str
@@ -70,13 +77,12 @@ class Surroundings:
 class Station(ChargePoint):  # type: ignore[misc]
     """Calls in, answers in and calls out each have their own task, so none can wait for another for ever."""
 
-    # This version's names for the allowed units, the highest stack level, the interval and the measurands.
-    settings: tuple[str, str, str, str]
+    settings: SettingNames
 
     def __init__(
         self, identity: str, socket: ServerConnection, plugs: dict[int, Plug], around: Surroundings
     ) -> None:
-        super().__init__(identity, socket, ANSWER_WAIT_S, _UNHEARD)
+        super().__init__(identity, socket, ANSWER_WAIT_S, OCPP_UNHEARD)
         self.socket, self._plugs, self._around, self._board = socket, plugs, around, around.board
         self._calls: asyncio.Queue[str] = asyncio.Queue(MOST_QUEUED_CALLS)
         self._orders: dict[str, DeviceOrder] = {}  # by charger; a newer one replaces one not yet sent
@@ -92,7 +98,7 @@ class Station(ChargePoint):  # type: ignore[misc]
                     "_on_action": partial(_noted, answer),
                     "_skip_schema_validation": True,
                 }
-        self._accepted: dict[tuple[bool, str], Wording] = {}
+        self._accepted: dict[tuple[bool, str], Wording] = {}  # The last that it took, for each sort of order.
 
     async def read_settings(self) -> dict[str, str]:
         raise NotImplementedError
@@ -111,15 +117,10 @@ class Station(ChargePoint):  # type: ignore[misc]
         for plug in self._plugs.values():
             self._board.lines[plug.charger_id] = self._take_order
         self._report_all("online")
-        tasks = [asyncio.create_task(job) for job in (self._receive(), self._answer(), self._command())]
         try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
+            await until_one_ends(self._receive(), self._answer(), self._command())
         finally:
-            for task in tasks:
-                task.cancel()
             self.hang_up()
-            await asyncio.gather(*tasks, return_exceptions=True)
 
     def hang_up(self) -> None:
         for plug in self._plugs.values():
@@ -147,9 +148,8 @@ class Station(ChargePoint):  # type: ignore[misc]
         while True:
             text = await self._calls.get()
             self._is_listening.clear()
-            with contextlib.suppress(
-                TypeError, RecursionError
-            ):  # An action that is no text, or deep nesting.
+            # An action that is no text, or deep nesting.
+            with contextlib.suppress(TypeError, RecursionError):
                 await self.route_message(text)
             self._is_listening.set()
             self._has_greeted.set()
@@ -245,12 +245,12 @@ class Station(ChargePoint):  # type: ignore[misc]
         self._units = allowed or self._units
         self._most_stack_level = int(as_number(level) != 0)
         if (interval_s := as_number(interval)) is not None and not 0 < interval_s <= SLOWEST_SAMPLE_S:
-            await self.write_setting(self.settings[2], str(SAMPLE_EVERY_S))
+            await self.write_setting(self.settings.sample_interval, str(SAMPLE_EVERY_S))
         if measurands is not None:
             has = [word.strip() for word in measurands.split(",") if word.strip()]
             for wanted in ((ENERGY, POWER, CURRENT), (ENERGY, POWER)):
                 lacking = [word for word in wanted if word not in has]
-                if not lacking or await self.write_setting(self.settings[3], ",".join(has + lacking)):
+                if not lacking or await self.write_setting(self.settings.measurands, ",".join(has + lacking)):
                     break
 
     async def _send_order(self, order: DeviceOrder) -> None:

@@ -9,7 +9,7 @@ from fleetvpp.gateways.numbers import as_number
 from fleetvpp.gateways.ocpp.handling import handles
 from fleetvpp.gateways.ocpp.profiles import Parts
 from fleetvpp.gateways.ocpp.samples import device_time, objects, samples_of
-from fleetvpp.gateways.ocpp.station import Station
+from fleetvpp.gateways.ocpp.station import SettingNames, Station
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport, ReportKind
 
 _STATUSES: dict[str, ReportKind] = {
@@ -33,7 +33,7 @@ def _name(transaction_id: Any) -> str | None:
 
 
 class Station16(Station, ChargePoint):  # type: ignore[misc]
-    settings = (
+    settings = SettingNames(
         "ChargingScheduleAllowedChargingRateUnit",
         "ChargeProfileMaxStackLevel",
         "MeterValueSampleInterval",

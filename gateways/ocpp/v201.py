@@ -7,7 +7,7 @@ from ocpp.v201 import ChargePoint, call, call_result
 from fleetvpp.gateways.ocpp.handling import handles
 from fleetvpp.gateways.ocpp.profiles import Parts
 from fleetvpp.gateways.ocpp.samples import device_time, objects, samples_of
-from fleetvpp.gateways.ocpp.station import Station
+from fleetvpp.gateways.ocpp.station import SettingNames, Station
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport, ReportKind
 
 _STATUSES: dict[str, ReportKind] = {"Occupied": "busy", "Faulted": "faulted"}
@@ -28,7 +28,7 @@ def _key(table: Any, key: str) -> Any:
 
 
 class Station201(Station, ChargePoint):  # type: ignore[misc]
-    settings = ("RateUnit", "ProfileStackLevel", "TxUpdatedInterval", "TxUpdatedMeasurands")
+    settings = SettingNames("RateUnit", "ProfileStackLevel", "TxUpdatedInterval", "TxUpdatedMeasurands")
 
     async def read_settings(self) -> dict[str, str]:
         answer = await self.ask(call.GetVariables([_variable(name) for name in self.settings]))
@@ -114,6 +114,6 @@ class Station201(Station, ChargePoint):  # type: ignore[misc]
             self._board.report(report)
         if event_type == "Updated":
             self._board.report(reports[-1])
-        elif reports:
+        else:
             await self._board.store(reports[-1])
         return answer

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import Callable
 from datetime import UTC, datetime
 from urllib.parse import unquote, urlsplit
@@ -13,6 +12,7 @@ from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.headers import build_authorization_basic
 from websockets.typing import Subprotocol
 
+from fleetvpp.gateways.ocpp.handling import OCPP_UNHEARD, until_one_ends
 from fleetvpp.gateways.virtual.client import Client, Client16, Client201, Visit
 from fleetvpp.tables.errors import InputError
 
@@ -33,12 +33,7 @@ async def play(
     say: Callable[[str], None],
 ) -> None:
     """Returns when the car is full or `stop` is set, and the gateway has been told if it can be."""
-    try:
-        identity = unquote(urlsplit(url).path.rpartition("/")[2])
-    except ValueError:
-        identity = ""
-    if not url.startswith(("ws://", "wss://")) or not identity or "@" in url or ":" in identity:
-        raise InputError(f"{url.rpartition('@')[2]!r}: expected ws://HOST:PORT/IDENTITY, or wss://")
+    identity = _identity_in(url)
     headers = {"Authorization": build_authorization_basic(identity, password)} if password else {}
     running = asyncio.create_task(_run_wallbox(visit, say))
     try:
@@ -48,19 +43,9 @@ async def play(
                 async with connect(
                     url, subprotocols=subprotocols, additional_headers=headers, proxy=None
                 ) as socket:
-                    client = CLIENTS[version](
-                        identity, socket, logger=logging.Logger("ocpp", logging.CRITICAL)
-                    )
+                    client = CLIENTS[version](identity, socket, logger=OCPP_UNHEARD)
                     client.visit = visit
-                    jobs = [
-                        asyncio.create_task(job)
-                        for job in (client.start(), _stay(client, meter_every_s, stop, say))
-                    ]
-                    done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
-                    for job in jobs:
-                        job.cancel()
-                    await asyncio.gather(*jobs, return_exceptions=True)
-                    done.pop().result()
+                    await until_one_ends(client.start(), _stay(client, meter_every_s, stop, say))
                     return
             except (*_LOST, ValueError) as error:
                 if not visit.has_booted:
@@ -71,6 +56,16 @@ async def play(
                 await asyncio.sleep(RECONNECT_S)
     finally:
         running.cancel()
+
+
+def _identity_in(url: str) -> str:
+    try:
+        identity = unquote(urlsplit(url).path.rpartition("/")[2])
+    except ValueError:
+        identity = ""
+    if not url.startswith(("ws://", "wss://")) or not identity or "@" in url or ":" in identity:
+        raise InputError(f"{url.rpartition('@')[2]!r}: expected ws://HOST:PORT/IDENTITY, or wss://")
+    return identity
 
 
 async def _run_wallbox(visit: Visit, say: Callable[[str], None]) -> None:

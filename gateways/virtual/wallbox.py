@@ -18,9 +18,8 @@ class Wallbox:
     now: datetime
     began: datetime | None = None
     register_kwh: float = 0.0
-    profiles: dict[str, tuple[str, dict[str, Any]]] = field(
-        default_factory=dict
-    )  # By purpose: kind, schedule.
+    # By purpose: its kind and its schedule.
+    profiles: dict[str, tuple[str, dict[str, Any]]] = field(default_factory=dict)
 
     @property
     def limit_a(self) -> float:
