@@ -104,15 +104,25 @@ class MqttCharger:
         energy_wh, power_w = (
             self._number(quantity, topic) for quantity in (adapter.energy_wh, adapter.power_w)
         )
-        currents_a = [a for quantity in adapter.current_a if (a := self._number(quantity, topic)) is not None]
         self._report(
             "sampled",
             is_history=is_history,
             register_kwh=None if energy_wh is None else energy_wh / 1000,
             power_kw=None if power_w is None else max(0.0, power_w / 1000),
-            current_a=max(currents_a, default=None),
+            current_a=self._current_a(topic),
             soc_percent=self._number(adapter.soc_percent, topic),
         )
+
+    def _current_a(self, topic: str | None) -> float | None:
+        """Of the most loaded phase, if this topic has it. Another phase says nothing of the limit."""
+        fresh_a, most_a = (
+            max(
+                (a for phase in self._adapter.current_a if (a := self._number(phase, on)) is not None),
+                default=None,
+            )
+            for on in (topic, None)
+        )
+        return fresh_a if fresh_a == most_a else None
 
     def _go_offline(self) -> None:
         if self._is_online:

@@ -119,7 +119,11 @@ class OcppServer:
         """The file is read again when it changes, so that a new password needs no restart."""
         if self._config.passwords_file:
             path = Path(self._config.passwords_file)
-            if (changed_ns := path.stat().st_mtime_ns) != self._passwords_changed_ns:
+            try:
+                changed_ns = path.stat().st_mtime_ns
+            except OSError as error:
+                raise InputError(f"{path}: {error.strerror}") from None
+            if changed_ns != self._passwords_changed_ns:
                 self._passwords, self._passwords_changed_ns = read_passwords(path), changed_ns
 
     def _check(self, socket: ServerConnection, request: Request) -> Response | None:
@@ -142,7 +146,7 @@ class OcppServer:
     def _password_fault(self, identity: str, request: Request) -> str | None:
         try:
             self._load_passwords()
-        except (InputError, OSError) as error:
+        except InputError as error:
             log.warning("%s keeps the passwords that it had: %s", self._name, error)
         if identity not in self._passwords:
             return "it has no line in the passwords file"

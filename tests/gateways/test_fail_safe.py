@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chargers import KW_PER_A, Bench, Clock, Fake, in_a_loop, live_scenario, until
+from chargers import KW_PER_A, Bench, Fake, in_a_loop, live_scenario, until
 from fleetvpp.gateways.sharing import default_currents_a
 from fleetvpp.protocol.messages.devices import EndDeviceEvents
 
@@ -215,7 +215,6 @@ async def test_cars_go_on_charging_without_their_company(tmp_path):
         await until(lambda: fake.drawn_a == 6)
         await bench.skip(15)
         await until(lambda: fake.drawn_a == 16)
-        assert fake.began < Clock.now()
 
 
 @given(

@@ -96,20 +96,8 @@ class GoE(Device):
             self.amps = int(payload)
 
     def values(self):
-        nrg = [
-            230,
-            230,
-            230,
-            0,
-            *[self.drawn_a] * 3,
-            *[self.drawn_a * 230] * 3,
-            0,
-            self.drawn_a * 690,
-            0,
-            0,
-            0,
-            0,
-        ]
+        volts, amps, watts = [230] * 3, [self.drawn_a] * 3, [self.drawn_a * 230] * 3
+        nrg = [*volts, 0, *amps, *watts, 0, sum(watts), 0, 0, 0, 0]
         car = 1 if not self.is_plugged else 2 if self.is_on else 3
         own = {"car": car, "amp": self.amps, "frc": 1 + self.is_on, "nrg": nrg, "eto": self.energy_wh}
         return {f"/go-eCharger/012345/{key}": value for key, value in own.items()}
@@ -202,6 +190,22 @@ async def test_a_device_is_held_at_its_default_raised_metered_and_put_back(tmp_p
         )
         states = [c for batch in bench.sent(ChargerStates) for c in batch.chargers]
         assert {state.soc_percent for state in states} - {None} == ({55} if kind is OpenWb else set())
+
+
+@in_a_loop
+async def test_an_idle_phase_on_its_own_topic_does_not_hide_the_loaded_one(tmp_path, broker):
+    phases = ", ".join(f'{{ topic = "acme/7/l{phase}" }}' for phase in (1, 2, 3))
+    adapter = blocks("mqtt-chargers.md", "toml")[1].replace("energy_wh", f"current_a = [{phases}]\nenergy_wh")
+    chargers = {"a": f'{Homemade.keys}, broker = "{broker}"'}
+    async with Homemade().on(broker) as device, Bench(tmp_path, chargers, gateway=adapter) as bench:
+        device.plug(True)
+        await until(bench.events)
+        for phase, amps in ((1, 8), (2, 0), (3, 0)):
+            device.say(f"acme/7/l{phase}", amps, retain=False)
+        device.energy_wh += 100
+        device.report()
+        await until(lambda: bench.memory("a").transactions[0].meter.counted_kwh)
+        assert bench.memory("a").drawn_a == 8
 
 
 @in_a_loop

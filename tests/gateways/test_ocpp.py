@@ -78,6 +78,12 @@ async def test_each_charger_needs_its_own_password_over_tls_and_none_is_written_
 
 
 @in_a_loop
+async def test_a_missing_passwords_file_is_named(tmp_path):
+    with pytest.raises(InputError, match="absent: No such file"):
+        await Bench(tmp_path, gateway=f'ocpp.passwords_file = "{tmp_path / "absent"}"').start("gate")
+
+
+@in_a_loop
 async def test_only_known_cards_charge_and_they_name_the_vehicle(tmp_path):
     async with Bench(tmp_path, gateway='tags = { "04a2b1" = "van-7" }') as bench:
         fake = await bench.charger()
