@@ -24,9 +24,7 @@ def statements_card(title: str, statements: Sequence[Statement]) -> Html:
     rows = []
     for s in statements:
         cents = (
-            s.grid_bought_cents + s.grid_sold_cents,
-            s.community_bought_cents + s.community_sold_cents,
-            *(s.fee_cents, s.own_cents, s.share_cents, s.deviation_cents),
+            *(s.grid_cents, s.community_cents, s.fee_cents, s.own_cents, s.share_cents, s.deviation_cents),
             *(s.cost_cents, s.payable_cents, s.standalone_cents),
         )
         rows.append([s.name, *(number(amount / 100, 2) for amount in cents), s.remark][: len(headings)])

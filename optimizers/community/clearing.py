@@ -55,17 +55,17 @@ def clear(
     ones alone and together. `on_stage` hears in a few words what is being done.
     """
     effort = effort or Effort()
-    on_stage("choosing the requests to serve")
+    on_stage("Choosing the requests to serve")
     served = _served(tariff, members, optimal, effort)
     searchers = max(1, sum(bool(m.stores or (optimal and m.fleet.requests)) for m in members))
     alone: list[Plan] = []
     for member, assignment in zip(members, served, strict=True):
-        on_stage(f"planning member {len(alone) + 1:,} of {len(members):,} alone")
+        on_stage(f"Planning member {len(alone) + 1:,} of {len(members):,} alone")
         own_effort = effort.part(ALONE_SHARE / searchers)
         found = _with_assignments(tariff, [member], [assignment], own_effort)
         alone.append((_reassigned(tariff, [member], found, own_effort) if optimal else found).plan)
 
-    on_stage("planning the members together")
+    on_stage("Planning the members together")
     apart = _Known([plan.schedules[0] for plan in alone], sum(plan.cost for plan in alone))
     chosen_alone = [schedule.assignment for schedule in apart.schedules]
     first_effort = effort.part(START_SHARE) if optimal else effort
@@ -74,7 +74,7 @@ def clear(
         by_heuristic = _with_assignments(tariff, members, served, first_effort)
         found = min(found, by_heuristic, key=lambda option: option.plan.cost)
     if optimal:
-        on_stage("searching for a better assignment")
+        on_stage("Searching for a better assignment")
         found = _reassigned(tariff, members, found, effort)
     unserved = [
         obstacles(member.fleet, schedule.assignment, tariff.hours)

@@ -100,6 +100,14 @@ class Statement(Model):
     deviation_kwh: float = Field(default=0, description="Metered against planned, summed without sign.")
     remark: str = Field(default="", description="Such as that it was left out, or that readings are missing.")
 
+    @property
+    def grid_cents(self) -> int:
+        return self.grid_bought_cents + self.grid_sold_cents
+
+    @property
+    def community_cents(self) -> int:
+        return self.community_bought_cents + self.community_sold_cents
+
 
 class MemberStatement(Payload):
     """A member's day, settled from the meters. A higher revision replaces a lower."""

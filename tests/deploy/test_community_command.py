@@ -2,11 +2,14 @@ import csv
 import io
 import json
 import shutil
+import sys
 from decimal import Decimal
 
 import pytest
 
-from support import FIXTURES, changed, fleetvpp, reference, rows
+from fleetvpp.cli import progress
+from fleetvpp.optimizers.community import clearing
+from support import FIXTURES, changed, fleetvpp, reference, rows, wait_until
 
 V1 = FIXTURES / "community-v1"
 SMALL = """
@@ -128,6 +131,20 @@ def test_a_search_that_runs_out_of_time_says_so():
     result = json.loads(done.stdout)
     assert (result["timed_out"], result["gap_percent"], len(result["assignment"])) == (True, None, 6)
     assert "--time-limit" in done.stderr
+
+
+def test_a_long_clearing_tells_its_stage_on_standard_error(monkeypatch, tmp_path):
+    def slow(*arguments, search=clearing._reassigned):
+        if len(arguments[1]) > 1:
+            wait_until(
+                lambda: "Searching for a better assignment, after" in sys.stderr.getvalue(), seconds=20
+            )
+        return search(*arguments)
+
+    monkeypatch.setattr(progress, "LINE_EVERY_S", 0.01)
+    monkeypatch.setattr(clearing, "_reassigned", slow)
+    done = fleetvpp("community", small(tmp_path), "--assignment", "optimal", "--json")
+    assert "Searching for a better" in done.stderr and json.loads(done.stdout)["assignment"] == {"a": "ev"}
 
 
 @pytest.mark.parametrize("minutes", [7.5, 50, 120])
