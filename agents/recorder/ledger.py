@@ -2,19 +2,20 @@
 
 from collections import Counter, defaultdict
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
 from fleetvpp.agents.community.run_results import CommunityLedger
-from fleetvpp.agents.recorder.compact import compacted
+from fleetvpp.agents.recorder.readings import Readings, compacted
+from fleetvpp.agents.recorder.spool import Spool
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.chargers import Bookings
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot
 from fleetvpp.protocol.messages.devices import (
     EndDeviceEvent,
     EndDeviceEvents,
-    IntervalReading,
     MeterReadings,
     Session,
     clip,
@@ -55,7 +56,8 @@ def _listed_chargers(setup: Setup) -> set[Key]:
 
 
 class Ledger:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, spool_folder: Path | None = None) -> None:
+        """With a `spool_folder`, all but the newest readings and records are kept on disk."""
         self.setup = setup
         self.scenario = setup.scenario
         self.span: range | None = None  # Set by a study, which has no turns to tell it from.
@@ -64,7 +66,7 @@ class Ledger:
         self.controlled: set[Key] = set()  # The sessions that are not only history.
         self.real_sessions: dict[Key, bool] = {}  # Whether each is still plugged in.
         self._booked_kwh: dict[Key, float] = {}  # Where that differs from the session's own.
-        self.readings: dict[str, list[IntervalReading]] = defaultdict(list)  # by owner
+        self.readings: dict[str, Readings] = defaultdict(lambda: Readings(spool_folder))  # by owner
         self.chargers = dict.fromkeys(_listed_chargers(setup))
         # Markets
         self.market_companies = set(self.scenario.market_companies)
@@ -79,7 +81,7 @@ class Ledger:
         self.restrictions: dict[tuple[str, datetime], Restriction] = {}  # As in force, by id and start.
         self.slots: dict[Key, Slot | Refusal] = {}  # The last answer to each request for a public plug.
         # The agents' work
-        self.records: list[tuple[Header, Record]] = []
+        self.records = Spool[tuple[Header, Record]](spool_folder)
         self.prioritisations: Counter[str] = Counter()
         self.decision_seconds: list[float] = []
         self.pids: dict[str, int] = {}

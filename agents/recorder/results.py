@@ -1,17 +1,22 @@
 """Writes a run's result files from its ledger."""
 
+import heapq
 import json
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from datetime import datetime
 from functools import lru_cache
+from itertools import groupby
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.recorder.ledger import Key, Ledger
 from fleetvpp.agents.recorder.markets import Row, write_market_files
+from fleetvpp.agents.recorder.readings import pages_in_time
 from fleetvpp.agents.recorder.summary import summarise
-from fleetvpp.protocol.messages.devices import Stretch
-from fleetvpp.protocol.quarters import energy_by_quarter, quarter_start
+from fleetvpp.protocol.quarters import energy_by_quarter, quarter_of, quarter_start
 from fleetvpp.tables.csv_table import csv_cell, write_table
 
 RESULT_FILES = (
@@ -63,6 +68,16 @@ def _public_names(keys: Collection[Key]) -> dict[Key, str]:
     return {key: key[1] if uses[key[1]] == 1 else "/".join(key) for key in keys}
 
 
+@dataclass(slots=True)
+class _Stretch:
+    """One session's readings, as long as they join up at one power."""
+
+    session: str
+    start: datetime
+    end: datetime
+    power_kw: float
+
+
 class _Rows:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -89,23 +104,27 @@ class _Rows:
             )
 
     def charging(self, discharged: bool = False) -> Iterator[Row]:
-        stretches: dict[Key, list[Stretch]] = defaultdict(list)
-        for owner in sorted(self._ledger.market_companies):
-            for reading in self._ledger.readings[owner]:
-                if ((owner, reading.session_id) in self._discharged) != discharged:
+        growing: dict[Key, _Stretch] = {}  # Each session's last, while a reading may still lengthen it.
+        unwritten: list[_Stretch] = []
+        by_owner = {owner: self._ledger.readings[owner] for owner in self._ledger.market_companies}
+        for owner, page, complete_until in pages_in_time(by_owner):
+            for reading in page:
+                key = owner, reading.session_id
+                if (key in self._discharged) != discharged:
                     continue
-                merged = stretches[owner, reading.session_id]
-                if merged and (merged[-1].end, merged[-1].power_kw) == (reading.start, reading.power_kw):
-                    merged[-1] = merged[-1].model_copy(update={"end": reading.end})
+                last = growing.get(key)
+                if last and (last.end, last.power_kw) == (reading.start, reading.power_kw):
+                    last.end = reading.end
                 else:
-                    merged.append(reading)
-        rows = [
-            (s.start, self._session_names.get(key, key[1]), s)
-            for key, merged in stretches.items()
-            for s in merged
-        ]
-        for start, name, stretch in sorted(rows, key=lambda row: row[:2]):
-            yield name, self._local(start), self._local(stretch.end), stretch.power_kw
+                    name = self._session_names.get(key, reading.session_id)
+                    growing[key] = _Stretch(name, reading.start, reading.end, reading.power_kw)
+                    unwritten.append(growing[key])
+            growing = {key: stretch for key, stretch in growing.items() if stretch.end >= complete_until}
+            final_until = min((complete_until, *(stretch.start for stretch in growing.values())))
+            final = [stretch for stretch in unwritten if stretch.start < final_until]
+            unwritten = [stretch for stretch in unwritten if stretch.start >= final_until]
+            for stretch in sorted(final, key=attrgetter("start", "session")):
+                yield stretch.session, self._local(stretch.start), self._local(stretch.end), stretch.power_kw
 
     def records(self) -> Iterator[Row]:
         for header, r in self._ledger.records:
@@ -129,18 +148,26 @@ class _Rows:
         Most of the rows are zeros, and there may be millions, so each quarter-hour is joined at once.
         """
         quarters, names = self._ledger.quarters, sorted(self.charger_names.values())
-        places, cells = {name: place for place, name in enumerate(names)}, [csv_cell(name) for name in names]
-        energy_kwh: dict[int, dict[int, float]] = {quarter: {} for quarter in quarters}
-        for owner, readings in self._ledger.readings.items():
-            for reading in readings:
+        cells = [csv_cell(name) for name in names]
+        idle = [f",{cell},0\n" for cell in cells]
+        yield "time,charger_id,energy_kwh\n"
+        metered = self._metered_quarters({name: place for place, name in enumerate(names)})
+        every = heapq.merge(metered, ((quarter, {}) for quarter in quarters), key=itemgetter(0))
+        for quarter, parts in groupby(every, key=itemgetter(0)):
+            tails = idle.copy() if quarter in quarters else [""] * len(idle)
+            for _, kwh_by_place in parts:
+                for place, kwh in kwh_by_place.items():
+                    tails[place] = f",{cells[place]},{kwh:.6f}\n"
+            yield self._local(quarter_start(quarter)).join(["", *filter(None, tails)])
+
+    def _metered_quarters(self, places: dict[str, int]) -> Iterator[tuple[int, dict[int, float]]]:
+        """In order, each with the kWh of the chargers that metered any, by their names' places."""
+        unwritten: dict[int, dict[int, float]] = {}
+        for owner, page, complete_until in pages_in_time(self._ledger.readings):
+            for reading in page:
                 place = places[self.charger_names[owner, reading.charger_id]]
                 for quarter, kwh in energy_by_quarter(reading.start, reading.end, reading.power_kw):
-                    by_charger = energy_kwh.setdefault(quarter, {})
-                    by_charger[place] = by_charger.get(place, 0.0) + kwh
-        yield "time,charger_id,energy_kwh\n"
-        idle = [f",{cell},0\n" for cell in cells]
-        for quarter, by_charger in sorted(energy_kwh.items()):
-            tails = idle.copy() if quarter in quarters else [""] * len(idle)
-            for place, kwh in by_charger.items():
-                tails[place] = f",{cells[place]},{kwh:.6f}\n"
-            yield self._local(quarter_start(quarter)).join(["", *filter(None, tails)])
+                    kwh_by_place = unwritten.setdefault(quarter, {})
+                    kwh_by_place[place] = kwh_by_place.get(place, 0.0) + kwh
+            for quarter in sorted(q for q in unwritten if q < quarter_of(complete_until)):
+                yield quarter, unwritten.pop(quarter)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from fleetvpp.agents.recorder.markets import market_summary, wear_cost
 from fleetvpp.optimizers.load_profile import energy_by_step
 from fleetvpp.optimizers.settlement import Account, lost_rentals
 from fleetvpp.protocol.messages.charging_slots import Slot
-from fleetvpp.protocol.messages.devices import Stretch, clip, energy_of
+from fleetvpp.protocol.messages.devices import Stretch, energy_of
 from fleetvpp.protocol.messages.grid import Restriction
 from fleetvpp.protocol.quarters import HOUR, QUARTER_H, quarter_start
 
@@ -140,18 +141,21 @@ def _depot(ledger: Ledger, company: str, start: datetime, end: datetime) -> dict
         "under_way": len(departed - returned),
         "stranded": sorted(stranded),
         "unserved": {route_id: unserved[route_id] for route_id in due if route_id in unserved},
-        "energy_kwh": _rounded(energy_of(clip(ledger.readings[company], start, end))),
+        "energy_kwh": _rounded(energy_of(ledger.readings[company].between(start, end))),
     }
 
 
 def _public_charging(ledger: Ledger, start: datetime, end: datetime) -> dict[str, Any]:
     """Guests at a company's plugs count here too."""
     slots = [answer for answer in ledger.slots.values() if isinstance(answer, Slot)]
-    readings = [reading for dvpp in ledger.scenario.dvpp for reading in ledger.readings[dvpp]]
-    for slot in (slot for slot in slots if slot.owner in ledger.setup.depots):
-        readings += clip(
-            (r for r in ledger.readings[slot.owner] if r.charger_id == slot.plug_id), slot.start, slot.end
-        )
+    public = (part for dvpp in ledger.scenario.dvpp for part in ledger.readings[dvpp].between(start, end))
+    guests = (
+        part
+        for slot in slots
+        if slot.owner in ledger.setup.depots
+        for part in ledger.readings[slot.owner].between(max(start, slot.start), min(end, slot.end))
+        if part.charger_id == slot.plug_id
+    )
     return {
         "slots": len(slots),
         "refused": {
@@ -159,12 +163,12 @@ def _public_charging(ledger: Ledger, start: datetime, end: datetime) -> dict[str
             for (holder, request_id), answer in ledger.slots.items()
             if not isinstance(answer, Slot)
         },
-        "energy_kwh": _rounded(energy_of(clip(readings, start, end))),
+        "energy_kwh": _rounded(energy_of(chain(public, guests))),
     }
 
 
 def _restriction(ledger: Ledger, cap: Restriction) -> dict[str, Any]:
-    metered = (part for readings in ledger.readings.values() for part in clip(readings, cap.start, cap.end))
+    metered = (part for readings in ledger.readings.values() for part in readings.between(cap.start, cap.end))
     return {
         "start": ledger.scenario.local_text(cap.start),
         "end": ledger.scenario.local_text(cap.end),

@@ -1,8 +1,15 @@
 """The result files of recordings with second thoughts, restarts and missing parts."""
 
+import random
+import tarfile
+
 import pytest
 
+from faulty_plant import live_setup
+from fleetvpp.agents.recorder import spool
 from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder.opening import open_ledger, read_ledger
+from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
@@ -11,10 +18,10 @@ from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.devices import EndDeviceEvent, EndDeviceEvents, IntervalReading, MeterReadings
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
-from fleetvpp.protocol.messages.planning import DepotChanges
+from fleetvpp.protocol.messages.planning import DepotChanges, Record, Records
 from fleetvpp.protocol.messages.runtime import TurnRecord
 from fleetvpp.protocol.quarters import quarters_touched
-from support import ROOT, SMALL, at, rows, session
+from support import FIXTURES, ROOT, SMALL, at, rows, session
 
 
 @pytest.fixture
@@ -25,7 +32,9 @@ def ledger():
 
 
 def take(ledger, hour, source, destination, payload, stamped=None):
-    ledger.take(TurnRecord(agent=destination, time=at(hour), woken=False, consumed=[], pid=1, seconds=0))
+    ledger.take(
+        TurnRecord(agent=destination or source, time=at(hour), woken=False, consumed=[], pid=1, seconds=0)
+    )
     ledger.take(decode(envelop(source, stamped or at(hour), Outgoing(destination, payload), "m", None)))
 
 
@@ -103,3 +112,50 @@ def test_a_discharge_whose_plug_in_is_in_a_segment_that_is_gone_still_counts(tmp
     meter(ledger, 1, 2, -5, owner="carsharing")
     summary = write_results(tmp_path, ledger)
     assert (summary["discharged"]["energy_kwh"], summary["sessions"]["left_short"]) == (5, 0)
+
+
+@pytest.fixture
+def live_run(tmp_path):
+    with tarfile.open(FIXTURES / "live-run-v1.tar.xz") as archive:
+        archive.extractall(tmp_path / "run", filter="data")
+    return tmp_path / "run"
+
+
+def test_the_prices_of_a_segment_that_is_gone_still_hold(live_run):
+    (live_run / "segments" / "events-000001.jsonl").unlink()
+    summary = write_results(live_run, read_ledger(Recording(live_run / "events.jsonl")))
+    assert summary["start"] == at(1).isoformat()
+    assert summary["account"]["energy_kwh"] == 7 * 0.5
+    assert summary["account"]["energy_cost"] == pytest.approx(7 * 0.5 * 50 / 1000, abs=0.001)
+
+
+def test_the_past_of_a_company_that_has_left_stays_in_the_account(live_run, tmp_path):
+    recording = Recording(live_run / "events.jsonl")
+    renamed = live_setup(tmp_path / "s", ("[sbvpp.office]", "[sbvpp.shop]"), ("fleets.office", "fleets.shop"))
+    ledger = open_ledger(renamed, recording.path)
+    for entry in recording.entries():
+        ledger.take(entry)
+    assert write_results(tmp_path, ledger)["account"]["energy_kwh"] == 7 * 1.5
+
+
+@pytest.mark.parametrize("disk", ["free", "unwritable"])
+def test_readings_kept_on_disk_give_the_same_files_even_if_some_come_late(disk, tmp_path, monkeypatch):
+    monkeypatch.setattr(spool, "PAGE_ITEMS", 5)
+    chance, files, setup = random.Random(1), [], load_setup(SMALL)
+    readings = [
+        (tenth / 10, (tenth + 1) / 10, chance.choice([7, 7, 7, 3]), name, owner)
+        for tenth in range(60)
+        for name, owner in zip("abcd", ("office", "office", "vans", "grid"), strict=True)
+    ]
+    readings.sort(key=lambda reading: reading[0] + 2 * (chance.random() < 0.05))
+    for folder in (None, tmp_path if disk == "free" else tmp_path / "missing"):
+        ledger = Ledger(setup, folder)
+        ledger.span = quarters_touched(at(1), at(8))
+        take(ledger, 0, "operator", "evpp", cap(10))
+        for number, reading in enumerate(readings):
+            meter(ledger, *reading)
+            take(ledger, 0, "office", None, Records(records=[Record(entity="e", id=str(number))]))
+        write_results(tmp_path, ledger)
+        files.append({path.name: path.read_bytes() for path in tmp_path.iterdir()})
+    assert files[0] == files[1] and len(rows(tmp_path / "records.csv")) == len(ledger.records) == 240
+    assert ledger.readings["office"].pages == (25 if disk == "free" else 1)
