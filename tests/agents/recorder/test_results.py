@@ -2,6 +2,7 @@
 
 import random
 import tarfile
+from datetime import date
 
 import pytest
 
@@ -20,7 +21,7 @@ from fleetvpp.protocol.messages.devices import EndDeviceEvent, EndDeviceEvents, 
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, Record, Records
 from fleetvpp.protocol.messages.runtime import TurnRecord
-from fleetvpp.protocol.quarters import quarters_touched
+from fleetvpp.protocol.quarters import quarters_of_day, quarters_touched
 from support import FIXTURES, ROOT, SMALL, at, rows, session
 
 
@@ -112,6 +113,17 @@ def test_a_discharge_whose_plug_in_is_in_a_segment_that_is_gone_still_counts(tmp
     meter(ledger, 1, 2, -5, owner="carsharing")
     summary = write_results(tmp_path, ledger)
     assert (summary["discharged"]["energy_kwh"], summary["sessions"]["left_short"]) == (5, 0)
+
+
+@pytest.mark.parametrize(("day", "hours"), [(date(2027, 3, 28), 23), (date(2026, 10, 25), 25)])
+def test_each_quarter_hour_of_a_clock_change_day_has_its_own_row(day, hours, ledger, tmp_path):
+    ledger.scenario.timezone = "Europe/Madrid"
+    ledger.span = quarters_of_day(day, ledger.scenario.zone)
+    midnight_h = (ledger.span.start - quarters_touched(at(0), at(1)).start) / 4
+    meter(ledger, midnight_h, midnight_h + hours, 4)
+    assert write_results(tmp_path, ledger)["account"]["energy_kwh"] == 4 * hours
+    kwh = {r["time"]: r["energy_kwh"] for r in rows(tmp_path / "meters.csv") if r["charger_id"] == "plug-a"}
+    assert list(kwh.values()) == ["1.000000"] * 4 * hours and {time[:10] for time in kwh} == {str(day)}
 
 
 @pytest.fixture
