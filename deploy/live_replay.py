@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 from pydantic import ValidationError
 from pydantic_core import to_json
 
-from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder.opening import read_ledger
 from fleetvpp.agents.recorder.recording import TURN_LINE, Recording, parse_header, reading, whole_lines
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.recorder.segments import opened_segments, setup_digest
@@ -233,9 +233,7 @@ def replay_live(
 
 
 def write_recorded_results(recording: Recording, out: Path) -> None:
-    ledger = Ledger(recording.setup)
-    for entry in recording.entries():
-        ledger.take(entry)
+    ledger = read_ledger(recording)
     with run_folder.locked(out):
         run_folder.make_room(out)
         write_results(out, ledger)

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Any
 
-from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder.opening import open_ledger
 from fleetvpp.agents.recorder.recording import RECORDING_FILE, Entry, Tail
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.protocol.setup import Setup
@@ -25,7 +25,7 @@ class RunResults:
     def __init__(self, setup: Setup, run: Path, watch: Callable[[Entry], None] = lambda _: None) -> None:
         self._run = run
         self._live = setup.scenario.clock == "wall"
-        self._ledger = Ledger(setup)
+        self._ledger = open_ledger(setup, run / RECORDING_FILE)
         self._tail = Tail(run / RECORDING_FILE, (self._take, watch))
         self._has_news = False
         self.pids: dict[str, int] = {}

@@ -26,11 +26,6 @@ def setup_digest(setup: Setup, agent: str) -> str:
     return f"{zlib.crc32(text.encode()):08x}"
 
 
-def run_folder_of(segment: Path) -> Path:
-    folder = segment.resolve().parent
-    return folder.parent if folder.name == SEGMENTS_FOLDER else folder
-
-
 def closed_segments(newest: Path) -> dict[int, Path]:
     names = ((_NUMBER_IN_NAME.fullmatch(p.name), p) for p in newest.with_name(SEGMENTS_FOLDER).glob("*"))
     return dict(sorted((int(match[1]), path) for match, path in names if match))
