@@ -71,18 +71,16 @@ class PowerLimit(Period):
 
 def explain(error: ValidationError, most: int = 5) -> str:
     """Names each faulty key and its cause, without pydantic's links and type codes."""
-    causes = {
-        "extra_forbidden": "unknown key",
-        "missing": "this key is required",
-        "string_pattern_mismatch": "use lower-case letters, digits, '-' and '_', at most 63",
-    }
+    causes = {"extra_forbidden": "unknown key", "missing": "this key is required"}
     faults = []
     for fault in error.errors()[:most]:
         steps = (f"[{s + 1}]" if isinstance(s, int) else f".{s}" for s in fault["loc"] if s != "[key]")
         key = "".join(steps).lstrip(".")
         key = key if key.isprintable() else repr(key)
         cause = causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))
-        if fault["type"] == "literal_error":
+        if fault.get("ctx", {}).get("pattern") == NAME_PATTERN:
+            cause = "use lower-case letters, digits, '-' and '_', at most 63"
+        elif fault["type"] == "literal_error":
             cause += f", not {fault['input']!r:.40}"
         faults.append(f"{key}: {cause}" if key else cause)
     return "; ".join(faults)

@@ -1,14 +1,17 @@
 import json
 from datetime import date
+from typing import Annotated
 from zoneinfo import ZoneInfo
 
 import jsonschema
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pydantic import Field, TypeAdapter, ValidationError
 
 from fleetvpp.agents.runtime.durable import envelop
 from fleetvpp.agents.runtime.role import Outgoing
+from fleetvpp.protocol.base import NAME_PATTERN, explain
 from fleetvpp.protocol.envelope import MalformedMessageError, decode, encode
 from fleetvpp.protocol.messages import PAYLOADS
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions
@@ -57,6 +60,13 @@ def test_damage_either_decodes_or_is_called_malformed(place, cut, inserted):
         assert str(error)
     else:
         assert decode(encode(message)) == message
+
+
+@pytest.mark.parametrize(("pattern", "is_name"), [(NAME_PATTERN, True), ("^.+$", False)])
+def test_only_a_name_is_told_the_rules_for_names(pattern, is_name):
+    with pytest.raises(ValidationError) as caught:
+        TypeAdapter(Annotated[str, Field(pattern=pattern)]).validate_python("")
+    assert ("lower-case letters" in explain(caught.value)) == is_name
 
 
 def test_the_published_schemas_are_those_of_the_models():
