@@ -238,7 +238,9 @@ class Ledger:
             session = self.sessions[key]
             booking = booked.get(session.charger_id) if key[0] == owner else None
             if booking and session.arrival <= now < min(session.departure, booking.departure):
-                self.sessions[key] = session.model_copy(update={"departure": booking.departure})
+                priority = session.priority if booking.priority == 1 else booking.priority
+                facts = {"departure": booking.departure, "priority": priority}
+                self.sessions[key] = session.model_copy(update=facts)
                 if booking.energy_kwh is not None:
                     self._booked_kwh[key] = min(booking.energy_kwh, session.energy_kwh)
 

@@ -17,6 +17,7 @@ from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.envelope import decode
+from fleetvpp.protocol.messages.chargers import Booking, Bookings
 from fleetvpp.protocol.messages.devices import EndDeviceEvent, EndDeviceEvents, IntervalReading, MeterReadings
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, Record, Records
@@ -81,6 +82,15 @@ def test_a_real_car_that_is_full_but_has_not_left_is_still_plugged(ledger, tmp_p
     plug(ledger, 3, "unplugged", "b", max_power_kw=11)
     sessions = write_results(tmp_path, ledger)["sessions"]
     assert (sessions["arrived"], sessions["still_plugged"]) == (2, 1)
+
+
+def test_a_shortfall_is_given_with_the_booked_departure_and_priority(ledger, tmp_path):
+    plug(ledger, 1, "plugged", "a", need=session("a", 1, 4, 14))
+    booking = Booking(charger_id="plug-a", departure=at(2), priority=3)
+    take(ledger, 1.5, "simulator", "office", Bookings(bookings=[booking]))
+    write_results(tmp_path, ledger)
+    (short,) = rows(tmp_path / "shortfalls.csv")
+    assert (short["departure"], short["priority"], short["short_kwh"]) == (at(2).isoformat(), "3.0", "7.0")
 
 
 def test_changes_to_what_has_since_left_the_depot_still_count(ledger, tmp_path):
