@@ -129,9 +129,6 @@ class Plant:
             try:
                 for name in self.setup.scenario.roles:
                     self.start(name)
-                if self.setup.scenario.clock == "wall" and self.now == self.setup.scenario.first_bid_at:
-                    # The history must be in before the first bid, or the day has no baseline to follow.
-                    self.host("aggregator").agent.timer_rests_until = self.now + timedelta(minutes=1)
                 yield self
             finally:
                 for name in list(self.running):

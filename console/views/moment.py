@@ -106,7 +106,7 @@ class Moment:
 
     def closures(self, company: str, start: datetime, end: datetime) -> list[Unavailability]:
         situation = Situation(self.plant.depots[company].depot, self.zone, start, {})
-        return [x for x in situation.closures(start, end) if x.start < end and x.end > start]
+        return list(situation.closures(start, end))
 
     @cached_property
     def closed(self) -> dict[Key, Unavailability]:
