@@ -40,12 +40,14 @@ def numbered_periods(
     for wall_s in np.unique(days.wall_s[sieve.kept & (day_s != DAY_S)]).tolist():
         rows = np.flatnonzero(sieve.kept & (days.wall_s == wall_s))
         numbers[rows] = _with_25th_in_place(numbers[rows])
-        step_s = int(length_s[rows[0]])
-        verdict = _follows_clock(numbers[rows[has_value[rows]]], DAY_S // step_s, day_s[rows[0]] // step_s)
+        usual_count, count = DAY_S // length_s[rows[0]], day_s[rows[0]] // length_s[rows[0]]
+        # A short day may be padded with empty rows.
+        telling = rows[has_value[rows]] if len(rows) > count else rows
+        verdict = _follows_clock(numbers[telling], usual_count, count)
         follows_clock[rows] = bool(verdict)
         if verdict is None:
             notes.append(
-                f"On {np.datetime64(wall_s // DAY_S, 'D')} the clock changes, yet there are {DAY_S // step_s}"
+                f"On {np.datetime64(wall_s // DAY_S, 'D')} the clock changes, yet there are {usual_count}"
                 " periods. They are counted from midnight, so those after the change may be an hour off."
             )
     if follows_clock.any():

@@ -249,6 +249,21 @@ def test_hours_named_by_their_end_fill_a_short_or_long_day(tmp_path, day, first_
     assert (prices.prices_per_mwh, prices.skipped) == (list(range(len(labels))), [])
 
 
+@pytest.mark.parametrize(
+    ("day", "labels", "blank", "last_start"),
+    [
+        ("03-29", range(1, 25), 2, "21:00"),
+        ("03-29", range(1, 25), 23, "21:00"),
+        ("03-29", [1, 2, *range(4, 25)], 22, "20:00"),
+        ("10-25", [1, 2, 3, *range(3, 25)], 3, "22:00"),
+    ],
+)
+def test_an_empty_price_on_such_a_day_shifts_no_other(tmp_path, day, labels, blank, last_start):
+    rows = "".join(f"2026-{day},{label},{'' if n == blank else 50}\n" for n, label in enumerate(labels))
+    prices = read(tmp_path, f"date,hour,price\n{rows}")
+    assert f"{prices.starts[-1]:%H:%M}" == last_start
+
+
 @pytest.mark.parametrize(("day", "count"), [("03-08", 23), ("11-01", 25)])
 def test_counted_hours_stay_counted_and_24_on_such_a_day_draw_a_warning(tmp_path, day, count):
     counted = hour_ending(tmp_path, day, range(1, count + 1))
