@@ -81,9 +81,7 @@ def write_problem(out: Path, problem: Problem) -> None:
 
 
 def write_bids(out: Path, problem: Problem, answer: Answer, solver: str) -> None:
-    document: dict[str, Any] = {"version": 1, "solver": solver, "risk": problem.risk.model_dump()} | asdict(
-        answer
-    )
+    document = {"version": 1, "solver": solver, "risk": problem.risk.model_dump(), **asdict(answer)}
     for period, bid in enumerate(document["bids"]):
         if start := problem.start_of(period):
             bid["start"] = start.isoformat()

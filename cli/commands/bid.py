@@ -1,7 +1,7 @@
 """The `bid`, `bid-problem` and `bid-curves` commands."""
 
 import json
-import sys
+import logging
 from collections.abc import Iterator
 from datetime import datetime
 from itertools import chain
@@ -16,6 +16,7 @@ from fleetvpp.cli.progress import working
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
+    from fleetvpp.deploy.bid_history import History
     from fleetvpp.optimizers.bidding import Answer
     from fleetvpp.tables.omie_offers import Offers
 
@@ -52,7 +53,8 @@ def bid(
     from fleetvpp.deploy import bid_files
     from fleetvpp.optimizers.bidding import Infeasible, NoBidsFound, Problem, solve
 
-    problem = bid_files.read_document(source, Problem)
+    with working(f"Reading {source}"):
+        problem = bid_files.read_document(source, Problem)
     bid_files.check_destination(out, [source])
     if beta is not None:
         problem.risk.beta = beta
@@ -72,15 +74,16 @@ def bid(
         raise InputError(f"{source}: {error}") from None
     except NoBidsFound as error:
         advice = "" if solver == "descent" else "; raise --effort or --time-limit, or leave out --solver"
-        print(f"fleetvpp: {source}: {error}{advice}", file=sys.stderr)
+        logs.say(f"fleetvpp: {source}: {error}{advice}", logging.ERROR)
         raise typer.Exit(1) from None
-    bid_files.write_bids(out, problem, answer, solver)
-    if draw:
-        from fleetvpp.console.drawing.answers import draw_bids
+    with working("Writing the bids"):
+        bid_files.write_bids(out, problem, answer, solver)
+        if draw:
+            from fleetvpp.console.drawing.answers import draw_bids
 
-        draw_bids(draw, problem, answer)
+            draw_bids(draw, problem, answer)
     if answer.stopped_by_clock:
-        print("The time limit ended the search, so another run may give other bids.", file=sys.stderr)
+        logs.say("The time limit ended the search, so another run may give other bids.", logging.WARNING)
     print(*_answer_lines(answer, problem.risk.alpha), f"The bids are in {out}.", sep="\n")
 
 
@@ -94,14 +97,21 @@ def _answer_lines(answer: "Answer", alpha: float) -> Iterator[str]:
     yield f"Objective {answer.objective:,.2f}; no bids can do better than {answer.lower_bound:,.2f}."
 
 
+def _read_prices(files: list[Path], timezone: str | None, price_zone: str | None) -> "History":
+    from fleetvpp.deploy.bid_history import price_history
+
+    with working("Reading price files", len(files)) as task:
+        return price_history(files, timezone, price_zone, task.advance)
+
+
 def _read_offers(files: list[Path], price_zone: str | None) -> list["Offers"]:
     from fleetvpp.deploy.bid_history import read_all_offers
     from fleetvpp.tables.omie_offers import AREAS
 
     if (area := (price_zone or AREAS[0]).upper()) not in AREAS:
         raise InputError(f"--price-zone: OMIE's offers are for {' or '.join(AREAS)}, not {price_zone!r}")
-    with working(f"Reading {len(files):,} offer file{'s' * (len(files) > 1)}", total=1) as task:
-        return read_all_offers(files, area, task.reach)
+    with working("Reading offer files", len(files)) as task:
+        return read_all_offers(files, area, task.advance)
 
 
 def bid_problem(
@@ -138,32 +148,30 @@ def bid_problem(
 ) -> None:
     """Make a PROBLEM for `bid`, with past market days as its scenarios."""
     from fleetvpp.deploy import bid_files, bid_history
+    from fleetvpp.deploy.bid_problem import UsualDay, build_problem
 
     if bool(prices) == bool(offers):
         raise InputError("give either --prices or --offers")
     if day and not 1970 <= day.year < 2200:
         raise InputError("--day: the year must be between 1970 and 2199")
-    usual = bid_files.read_document(fleet, bid_history.UsualDay)
+    usual = bid_files.read_document(fleet, UsualDay)
     files = bid_history.files_in(prices or offers or [])
     given = {"adjustment": adjustment_prices, "balancing": balancing_prices}
     later_files = {market: bid_history.files_in([path]) for market, path in given.items() if path}
     bid_files.check_destination(out, chain([fleet], files, *later_files.values()))
     if prices:
-        history = bid_history.price_history(files, timezone, price_zone)
+        history = _read_prices(files, timezone, price_zone)
     elif timezone not in (None, "Europe/Madrid"):
         raise InputError("--timezone: OMIE's offers are always in Europe/Madrid")
     else:
         history = bid_history.offer_history(files, _read_offers(files, price_zone), steps, as_offered)
-    later = {
-        market: bid_history.price_history(own, history.zone.key, price_zone)
-        for market, own in later_files.items()
-    }
-    target, past = bid_history.past_days(
-        [history, *later.values()], day.date() if day else None, days, same_kind
-    )
+    later = {market: _read_prices(own, history.zone.key, price_zone) for market, own in later_files.items()}
     minutes = int(period_minutes or history.minutes)
-    problem = bid_history.build_problem(usual, history, later, target, past, minutes)
-    bid_files.write_problem(out, problem)
+    with working("Making the scenarios") as task:
+        markets = [history, *later.values()]
+        target, past = bid_history.past_days(markets, day.date() if day else None, days, same_kind)
+        problem = build_problem(usual, history, later, target, past, minutes, task.advance)
+        bid_files.write_problem(out, problem)
     print(f"{target} has {problem.periods} periods of {minutes} minutes in {history.zone}.")
     print(f"Scenarios: {len(past)}, from {past[0]} to {past[-1]}. The problem is in {out}.")
 
@@ -182,12 +190,11 @@ def bid_curves(
     from fleetvpp.optimizers.bidding.quota_curves import Auction, quota_curve
     from fleetvpp.tables.omie_offers import MARKET_ZONE
 
-    curves = [
-        {
-            "start": period.start.astimezone(MARKET_ZONE).isoformat(),
-            "minutes": period.minutes,
-            "curve": quota_curve([Auction(*period.sides)], up_to_mw, period.minutes / 60, steps, as_offered),
-        }
-        for period in _read_offers(files_in(offers), price_zone)
-    ]
-    print("[\n" + ",\n".join(f"  {json.dumps(curve)}" for curve in curves) + "\n]")
+    periods, lines = _read_offers(files_in(offers), price_zone), []
+    with working("Making curves", len(periods)) as task:
+        for period in periods:
+            start = period.start.astimezone(MARKET_ZONE).isoformat()
+            curve = quota_curve([Auction(*period.sides)], up_to_mw, period.minutes / 60, steps, as_offered)
+            lines.append(f"  {json.dumps({'start': start, 'minutes': period.minutes, 'curve': curve})}")
+            task.advance()
+    print("[", ",\n".join(lines), "]", sep="\n")

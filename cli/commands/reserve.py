@@ -1,20 +1,22 @@
 """The `reserve` command."""
 
 import json
+import logging
 import math
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from fleetvpp.cli import logs
 from fleetvpp.cli.options import Draw, Json
+from fleetvpp.cli.progress import working
 from fleetvpp.cli.text import printable
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
-    from fleetvpp.agents.planning.regulation_split import PeriodSplit
+    from fleetvpp.agents.planning.regulation_split import PeriodSplit, Split
 
 # A large fleet's table shows this many alternatives on each side of the choice.
 ROWS_AROUND = 8
@@ -40,32 +42,39 @@ def reserve(
     try:
         config = ReserveFile.model_validate(read_toml(file))
         config.revenue_scale = revenue_scale or config.revenue_scale
-        split = split_fleet(config, config.vehicles)
+        with working("Weighing the alternatives"):
+            split = split_fleet(config, config.vehicles)
     except ValidationError as error:
         raise InputError(printable(f"{file}: {explain(error)}")) from None
     except NoSplitError as error:
         raise InputError(f"{file}: {error}") from None
     for warning in split.warnings:
-        print(f"Warning: {warning}.", file=sys.stderr)
-    if draw:
-        from fleetvpp.console.drawing.answers import draw_reserve
+        logs.say(f"Warning: {warning}.", logging.WARNING)
+    with working("Writing the alternatives"):
+        if draw:
+            from fleetvpp.console.drawing.answers import draw_reserve
 
-        draw_reserve(draw, split)
-    if as_json:
-        answer = {
-            "periods": [_period_answer(period) for period in split.periods],
-            "weights": split.weights._asdict(),
-            "consistency_ratio": split.consistency_ratio,
-            "warnings": split.warnings,
-        }
-        print(json.dumps(answer, indent=2))
-        return
-    print("Weights: revenue {:.2f}, cost {:.2f}, waiting {:.2f}.".format(*split.weights))
+            draw_reserve(draw, split)
+        text = json.dumps(_answer(split), indent=2) if as_json else "\n".join(_lines(split))
+    print(text)
+
+
+def _answer(split: "Split") -> dict[str, Any]:
+    return {
+        "periods": [_period_answer(period) for period in split.periods],
+        "weights": split.weights._asdict(),
+        "consistency_ratio": split.consistency_ratio,
+        "warnings": split.warnings,
+    }
+
+
+def _lines(split: "Split") -> Iterator[str]:
+    yield "Weights: revenue {:.2f}, cost {:.2f}, waiting {:.2f}.".format(*split.weights)
     for period in split.periods:
-        print("\n".join(_period_lines(period)))
+        yield from _period_lines(period)
     revenue = sum(period.revenue[period.parked] for period in split.periods)
     cost = sum(period.cost[period.parked] for period in split.periods)
-    print(f"\nIn all, the day earns {revenue:,.2f} and costs {cost:,.2f}.")
+    yield f"\nIn all, the day earns {revenue:,.2f} and costs {cost:,.2f}."
 
 
 def _alternatives(split: "PeriodSplit") -> range:
@@ -74,6 +83,9 @@ def _alternatives(split: "PeriodSplit") -> range:
 
 
 def _period_answer(split: "PeriodSplit") -> dict[str, Any]:
+    revenue, cost, wait_minutes, degree = (
+        values.round(6).tolist() for values in (split.revenue, split.cost, split.wait_minutes, split.degree)
+    )
     return {
         "start": f"{split.period.start:%H:%M}",
         "hours": split.period.hours,
@@ -82,11 +94,11 @@ def _period_answer(split: "PeriodSplit") -> dict[str, Any]:
         "alternatives": [
             {
                 "parked": parked,
-                "revenue": round(split.revenue[parked], 6),
-                "cost": round(split.cost[parked], 6),
-                "wait_minutes": None if math.isinf(wait := split.wait_minutes[parked]) else round(wait, 6),
+                "revenue": revenue[parked],
+                "cost": cost[parked],
+                "wait_minutes": None if math.isinf(wait_minutes[parked]) else wait_minutes[parked],
                 "allowed": bool(split.keeps_guarantee[parked]),
-                "degree": round(split.degree[parked], 6),
+                "degree": degree[parked],
             }
             for parked in _alternatives(split)
         ],

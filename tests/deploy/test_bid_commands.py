@@ -3,10 +3,12 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from fleetvpp.cli import progress
 from fleetvpp.deploy.bid_files import write_problem
 from fleetvpp.optimizers.bidding.synthetic import synthetic_problem
 from support import FIXTURES, ROOT, changed, fleetvpp, reference, running
@@ -242,3 +244,29 @@ def test_a_split_market_is_read_for_one_side(tmp_path):
     path = offer_file(tmp_path / "offers.txt", "01/04/2025", ["3.0"], area="PT")
     assert curves(path, "--price-zone", "pt")[0]["start"] == "2025-04-01T02:00:00+02:00"
     assert "no offers for ES" in fleetvpp("bid-curves", path, expect=2).stderr
+
+
+def test_each_stage_that_may_take_long_shows_its_progress(tmp_path, monkeypatch):
+    @contextmanager
+    def once_at_the_end(show, every_s):
+        yield
+        show()
+
+    def stages(*arguments):
+        return [
+            line.split(", after")[0] for line in fleetvpp(*arguments).stderr.splitlines() if ", after" in line
+        ]
+
+    monkeypatch.setattr(progress, "_repeating", once_at_the_end)
+    prices = hourly_prices(tmp_path / "prices.csv", datetime(2026, 5, 1, tzinfo=UTC), 48)
+    problem = tmp_path / "problem.json"
+    assert stages("bid-problem", FLEET, "--prices", prices, "--timezone", "UTC", "--out", problem) == [
+        "Reading price files, 99% done",
+        "Making the scenarios: 2 so far",
+    ]
+    bidding = stages("bid", problem, "--effort", 0, "--out", tmp_path / "bids.json")
+    assert bidding == [f"Reading {problem}", "Bidding, 0% done", "Writing the bids"]
+    offers = offer_file(tmp_path / "offers.txt", "01/04/2025", [1])
+    assert stages("bid-curves", offers) == ["Reading offer files, 99% done", "Making curves, 99% done"]
+    fleet = ROOT / "examples" / "markets" / "repair-fleet.toml"
+    assert stages("reserve", fleet) == ["Weighing the alternatives", "Writing the alternatives"]
