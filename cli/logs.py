@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import sys
+import time
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -20,6 +21,7 @@ class _StandardError(logging.Handler):
     """Looks the stream up each time, since a progress bar replaces it while it shows."""
 
     agent: str | None = None
+    began_s = wrote_s = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
         text = _URL_PASSWORD.sub("", self.format(record))
@@ -33,6 +35,7 @@ class _StandardError(logging.Handler):
                 "message": text,
             }
             text = json.dumps(entry)
+        self.wrote_s = time.monotonic()
         # In one write, since many processes share the stream. A full disk or a closed pipe stops no agent.
         with suppress(OSError):
             sys.stderr.write(text + "\n")
@@ -43,10 +46,19 @@ _HANDLER = _StandardError()
 
 
 def start_logging() -> None:
+    _HANDLER.began_s = _HANDLER.wrote_s = time.monotonic()
     logging.basicConfig(format="%(message)s", handlers=[_HANDLER])
     if as_json():
         logging.captureWarnings(True)
         sys.excepthook = lambda *fault: logging.critical("It failed unexpectedly.", exc_info=fault)
+
+
+def running_s() -> float:
+    return time.monotonic() - _HANDLER.began_s
+
+
+def silent_s() -> float:
+    return time.monotonic() - _HANDLER.wrote_s
 
 
 def log_as(agent: str) -> None:

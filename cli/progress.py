@@ -1,8 +1,7 @@
-"""Progress on standard error: a bar on a terminal, and elsewhere a line every few seconds."""
+"""Progress on standard error: a bar on a terminal, and elsewhere a line after a few seconds of silence."""
 
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +11,8 @@ from fleetvpp.cli.text import printable
 
 FIRST_RUN = "The very first run also compiles the solvers."
 BAR_EVERY_S = 0.1
-LINE_EVERY_S = 3.0
+LOOK_EVERY_S = 0.5
+MOST_SILENCE_S = 3.0
 
 
 @dataclass
@@ -34,6 +34,11 @@ class Task:
         self.what = what
 
     @property
+    def share(self) -> float | None:
+        """None until there is one to show, and never all, since results may still have to be written."""
+        return min(self.done / self.total, 0.99) if self.done and self.total else None
+
+    @property
     def label(self) -> str:
         count = f": {self.done:,.0f} so far" if self.done and not self.total else ""
         return printable(self.what) + count
@@ -51,7 +56,7 @@ def working(what: str, total: float | None = None) -> Iterator[Task]:
 def counting(what: str, total: int) -> Iterator[Task]:
     """For work that needs the solvers."""
     logs.say(f"Working through {total:,} {what}. {FIRST_RUN}")
-    with working(what.capitalize(), total) as task:
+    with working(f"Working through the {what}", total) as task:
         yield task
 
 
@@ -72,12 +77,11 @@ def _bar(task: Task) -> Iterator[None]:
     label = TextColumn("{task.description}", markup=False)
     columns = (label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     bar = Progress(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
-    row = bar.add_task(task.label, total=task.total)
+    row = bar.add_task(task.label, total=None)
 
     def draw() -> None:
-        # A full bar would stop its clock, while the results may still have to be written.
-        done = min(task.done, 0.99 * task.total) if task.total else 0
-        bar.update(row, description=task.label, completed=done, refresh=True)
+        share = task.share
+        bar.update(row, description=task.label, total=1 if share else None, completed=share, refresh=True)
 
     with bar, _repeating(draw, BAR_EVERY_S):
         yield
@@ -85,14 +89,12 @@ def _bar(task: Task) -> Iterator[None]:
 
 @contextmanager
 def _lines(task: Task) -> Iterator[None]:
-    began = time.monotonic()
-
     def write() -> None:
-        if not task.is_quiet:
-            share = f", {min(task.done / task.total, 0.99):.0%} done" if task.total else ""
-            logs.say(f"{task.label}{share}, after {time.monotonic() - began:.0f} s")
+        if not task.is_quiet and logs.silent_s() >= MOST_SILENCE_S:
+            share = f", {task.share:.0%} done" if task.share else ""
+            logs.say(f"{task.label}{share}, after {logs.running_s():.0f} s")
 
-    with _repeating(write, LINE_EVERY_S):
+    with _repeating(write, LOOK_EVERY_S):
         yield
 
 

@@ -15,7 +15,8 @@ class Screen(io.StringIO):
 
 def shown(monkeypatch, stream, awaited, total=None):
     """The work itself stands still until that text has been written."""
-    monkeypatch.setattr(progress, "LINE_EVERY_S", 0.01)
+    monkeypatch.setattr(progress, "LOOK_EVERY_S", 0.01)
+    monkeypatch.setattr(progress, "MOST_SILENCE_S", 0.01)
     monkeypatch.setattr(sys, "stderr", stream)
     with progress.working("Reading [a]\x07", total) as task:
         task.advance(1200)
@@ -45,6 +46,7 @@ def test_a_json_log_gets_only_json(monkeypatch):
 
 
 def test_quick_work_writes_nothing(capsys):
+    logs.start_logging()
     with progress.working("Reading") as task:
         task.advance()
     assert capsys.readouterr() == ("", "")
