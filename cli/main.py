@@ -3,6 +3,7 @@
 import gc
 import logging
 import sys
+from collections.abc import Collection
 from importlib import import_module
 
 import typer
@@ -36,7 +37,8 @@ COMMANDS = {
 }
 
 
-def make_app() -> typer.Typer:
+def make_app(loaded: Collection[str]) -> typer.Typer:
+    """The other commands are only listed, since loading them all would take as long as the rest of --help."""
     app = typer.Typer(
         help="An open virtual power plant for electric-vehicle fleets.",
         no_args_is_help=True,
@@ -45,6 +47,9 @@ def make_app() -> typer.Typer:
         rich_markup_mode=None,
     )
     for name, line in COMMANDS.items():
+        if name not in loaded:
+            app.command(name, short_help=line, hidden=not line)(lambda: None)
+            continue
         module = import_module(f"fleetvpp.cli.commands.{name.partition('-')[0]}")
         command = getattr(module, name.replace("-", "_"))
         if isinstance(command, typer.Typer):
@@ -54,15 +59,13 @@ def make_app() -> typer.Typer:
     return app
 
 
-app = make_app()
-
-
 def main() -> None:
     # Messages make many small objects and few cycles; by default a fifth of the time goes to collecting.
     gc.set_threshold(100_000, 20, 50)
     logs.start_logging()
+    named = [word for word in sys.argv[1:] if not word.startswith("-")][:1]
     try:
-        app(prog_name="fleetvpp")
+        make_app(named)(prog_name="fleetvpp")
     except InputError as error:
         logs.say(f"fleetvpp: {error}", logging.ERROR)
         sys.exit(BAD_INPUT_EXIT)

@@ -13,7 +13,7 @@ import pytest
 from consoles import Api
 from typer.main import get_command
 
-from fleetvpp.cli.main import app
+from fleetvpp.cli.main import COMMANDS, make_app
 from support import ROOT, blocks, endpoints, fleetvpp, mosquitto, running, tool, wait_until
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -71,7 +71,7 @@ def test_every_command_in_an_example_is_well_formed():
     written = [words[1:] for page in PAGES for words in commands(page) if words[0] == "fleetvpp"]
     assert len(written) > 25
     for name, *arguments in written:
-        get_command(app).commands[name].make_context(name, arguments)
+        get_command(make_app(COMMANDS)).commands[name].make_context(name, arguments)
 
 
 def flags(text):
@@ -81,7 +81,7 @@ def flags(text):
 def test_the_manual_names_every_option_and_no_other():
     options = {
         option
-        for command in get_command(app).commands.values()
+        for command in get_command(make_app(COMMANDS)).commands.values()
         if not command.hidden
         for parameter in command.params
         for option in parameter.opts
