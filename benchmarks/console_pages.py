@@ -9,7 +9,7 @@ import time
 from datetime import timedelta
 from pathlib import Path
 
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.console.pages.chargers import chargers_page, why_page
 from fleetvpp.console.pages.overview import overview

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable
 from datetime import timedelta
 
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.runtime.transport import Transport

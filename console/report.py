@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder.opening import open_ledger
 from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.console.drawing.accounts import markets_card, regulation_card
@@ -44,7 +44,7 @@ def write_report(run: Path, on_entry: Callable[[], None] = lambda: None) -> Path
     with tempfile.TemporaryDirectory() as scratch:
         if (run / RECORDING_FILE).exists():
             recording = Recording(run / RECORDING_FILE)
-            plant, ledger = Plant(recording.setup), Ledger(recording.setup)
+            plant, ledger = Plant(recording.setup), open_ledger(recording.setup, recording.path)
             for entry in recording.entries():
                 plant.take(entry)
                 on_entry()

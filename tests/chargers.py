@@ -12,7 +12,7 @@ from unittest.mock import patch
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed
 
-from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder.opening import read_ledger
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.runtime import pacing
 from fleetvpp.agents.runtime.host import Host, HostSettings
@@ -187,10 +187,7 @@ class Bench(MemoryBus):
         return states[-1]
 
     def ledger(self):
-        ledger = Ledger(self.setup)
-        for entry in Recording(self.folder / "events.jsonl").entries():
-            ledger.take(entry)
-        return ledger
+        return read_ledger(Recording(self.folder / "events.jsonl"))
 
 
 class Fake:

@@ -11,7 +11,7 @@ from itertools import count
 
 import httpx
 
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.console.plant.state import Plant
 from fleetvpp.console.views.moment import Moment

@@ -18,7 +18,7 @@ from functools import partial
 from itertools import pairwise
 from unittest.mock import patch
 
-from fleetvpp.agents.recorder.ledger import Ledger
+from fleetvpp.agents.recorder import opening
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.recorder.summary import peak_kw
@@ -215,11 +215,7 @@ def live_setup(folder, *changes, recording="segment_hours = 5"):
 
 
 def read_ledger(run):
-    recording = Recording(run / "events.jsonl")
-    ledger = Ledger(recording.setup)
-    for entry in recording.entries():
-        ledger.take(entry)
-    return ledger
+    return opening.read_ledger(Recording(run / "events.jsonl"))
 
 
 def payloads(run, noun):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 from fleetvpp.agents.recorder.ledger import Ledger
 from fleetvpp.agents.recorder.results import write_results
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.scenario_file import load_setup

@@ -19,7 +19,7 @@ from unittest.mock import patch
 import pytest
 
 from fleetvpp.agents.recorder.recording import Recording
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.cli.main import main
 from fleetvpp.deploy.broker import free_port, wait_for_listener

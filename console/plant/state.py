@@ -111,7 +111,7 @@ class Plant:
         source, destination = header.source, header.destination
         match payload:
             case Restrictions():
-                self.grid.take_restrictions(header, payload)
+                self.grid.take_restrictions(header, payload, self.time or header.timestamp)
             case GridLimits():
                 self.grid.take_limits(header, payload)
             case DepotPlan() if source in self.depots:

@@ -99,7 +99,7 @@ def _limits(moment: Moment) -> Iterator[Concern]:
     drawn_kw = {point: kwh.get(quarter, 0.0) / QUARTER_H for point, kwh in grid.metered_kwh.items()}
     checks = [(point, kw, grid.capacity_kw.get(point, np.inf)) for point, kw in drawn_kw.items()]
     start, end = quarter_start(quarter), quarter_start(quarter + 1)
-    for cap, header in grid.restrictions.values():
+    for cap, header in grid.all_restrictions:
         if max(cap.start, header.timestamp) <= start and cap.end >= end:
             checks.append(("The plant", sum(drawn_kw.values()), cap.limit_kw))
     for who, kw, limit_kw in checks:

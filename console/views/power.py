@@ -75,7 +75,7 @@ def _values(by_quarter: Mapping[int, float], quarters: range) -> Values:
 def grid_day(moment: Moment, day: date | None = None) -> GridDay:
     grid, quarters, scenario = moment.plant.grid, moment.quarters(day), moment.scenario
     with_plugs = {name for dvpp in scenario.dvpp.values() for name, f in dvpp.feeders.items() if f.plugs}
-    caps = sorted((cap for cap, _ in grid.restrictions.values()), key=lambda cap: cap.start, reverse=True)
+    caps = sorted((cap for cap, _ in grid.all_restrictions), key=lambda cap: cap.start, reverse=True)
     return GridDay(
         day=day or moment.today,
         times=moment.times(quarters),

@@ -11,7 +11,7 @@ from fleetvpp.agents.community.operator import CommunityOperator
 from fleetvpp.agents.community.rental_site import RentalSite
 from fleetvpp.agents.community.run_results import CommunityLedger
 from fleetvpp.agents.evpp import Evpp
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import HandlingError
 from fleetvpp.deploy.hosting import make_role
 from fleetvpp.deploy.scenario_file import load_setup

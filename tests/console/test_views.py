@@ -437,3 +437,13 @@ def test_a_planned_vans_form_moves_its_route_until_the_plan_lets_it_go(late_van)
     late_van.tell(at(10), "vans", "operator", DepotPlan(trips=[], charges=[], unserved={}))
     assert "energy_kwh" in why_page(late_van.at(at(10)), "wall", None)
     assert chargers(late_van.at(at(10)), "wall").chargers[0].session.wanted_kwh is None
+
+
+def test_a_replaced_or_lifted_restriction_is_shown_for_the_time_that_it_held(story):
+    for hour, limit_kw in ((8, 50), (9, 20), (9.5, 20)):
+        cap = Restriction(restriction_id="storm", start=at(8), end=at(12), limit_kw=limit_kw)
+        story.tell(at(hour), "operator", "evpp", Restrictions(imposed=[cap]))
+    story.tell(at(10), "operator", "evpp", Restrictions(lifted=["storm"]))
+    grid = grid_day(story.at(at(11)))
+    assert grid.restriction_kw[31:41] == [None, 50, 50, 50, 50, 20, 20, 20, 20, None]
+    assert [(cap.start, cap.end) for cap in grid.restrictions] == [(at(9), at(10)), (at(8), at(9))]

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from chargers import KW_PER_A, Bench, Clock, in_a_loop, until
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.protocol.messages.chargers import Booking, Bookings
 from fleetvpp.protocol.messages.devices import EndDeviceControl, EndDeviceControls, Stretch

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import Field, TypeAdapter, ValidationError
 
-from fleetvpp.agents.runtime.durable import envelop
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.protocol.base import NAME_PATTERN, explain
 from fleetvpp.protocol.envelope import MalformedMessageError, decode, encode

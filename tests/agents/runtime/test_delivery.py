@@ -9,8 +9,8 @@ from datetime import timedelta
 import pytest
 
 from fleetvpp.agents.runtime.clock import Clock
-from fleetvpp.agents.runtime.durable import envelop
 from fleetvpp.agents.runtime.host import Host, HostSettings
+from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
 from fleetvpp.agents.runtime.pacing import InRounds, OnArrival, wall_time
 from fleetvpp.agents.runtime.role import Outgoing, Role, RoleState
