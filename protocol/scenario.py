@@ -273,6 +273,11 @@ class Scenario(Section):
         return [name for name, company in self.sbvpp.items() if company.depot is None and name not in rentals]
 
     @property
+    def sellers(self) -> dict[str, DischargeConfig]:
+        """Those that discharge for the aggregator. A community's member trades in its community instead."""
+        return {name: terms for name in self.market_companies if (terms := self.sbvpp[name].discharge)}
+
+    @property
     def rental_companies(self) -> list[str]:
         """Those that follow the community's plan."""
         return [name for name in self.sbvpp if self.community and name in self.community.members]

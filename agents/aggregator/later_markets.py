@@ -58,7 +58,7 @@ class LaterMarkets:
     ) -> None:
         self._limit_kw = limit_kw
         self._role, self._scenario, self._config, self._books = role, scenario, config, books
-        self._sellers = [name for name, company in scenario.sbvpp.items() if company.discharge]
+        self._sellers = list(scenario.sellers)
         role.on(MarketCurves, [scenario.market_party], self._take_curves)
         role.on(Trades, [scenario.market_party], self._take_trades)
         role.on(FlexibilityForecast, scenario.market_companies, self._take_forecast)

@@ -31,10 +31,13 @@ class Position(Model):
     def take_schedule(self, schedule: Schedule, may_buy_later: bool = False) -> None:
         """A day with nothing awarded has prices, but no baseline to follow unless it may be bought later."""
         self.price_per_mwh |= {quarter_of(point.time): point.price_per_mwh for point in schedule.points}
-        if may_buy_later or any(point.power_kw for point in schedule.points):
-            for quarter, power_kw in ((quarter_of(point.time), point.power_kw) for point in schedule.points):
+        is_followed = may_buy_later or any(point.power_kw for point in schedule.points)
+        for quarter, power_kw in ((quarter_of(point.time), point.power_kw) for point in schedule.points):
+            if is_followed or quarter in self.trades:
                 traded_kwh = sum(kwh for _, kwh, _ in self.trades.get(quarter, ()))
                 self.baseline_kw[quarter] = power_kw + traded_kwh / QUARTER_H
+            else:
+                self.baseline_kw.pop(quarter, None)
 
     def take_trades(self, trades: Trades) -> None:
         for trade in trades.trades:

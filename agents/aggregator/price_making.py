@@ -67,7 +67,7 @@ class PriceMaker:
         """`limit_kw` gives each site's limit in each quarter-hour."""
         self._limit_kw = limit_kw
         self._scenario, self._config, self._outlook, self._position = scenario, config, outlook, position
-        sellers = [company.discharge for company in scenario.sbvpp.values() if company.discharge]
+        sellers = scenario.sellers.values()
         self._round_trip = min((seller.round_trip for seller in sellers), default=1.0)
         self._wear_per_mwh = max((seller.wear_per_mwh for seller in sellers), default=0.0)
 

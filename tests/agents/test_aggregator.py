@@ -2,6 +2,7 @@ from datetime import timedelta
 
 import pytest
 
+from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.aggregator.role import Aggregator
 from fleetvpp.protocol.messages.flexibility import SessionHistory
 from fleetvpp.protocol.messages.market import EnergyBid, ReserveBid, Schedule, SchedulePoint
@@ -53,3 +54,11 @@ def test_a_live_plant_that_wakes_a_second_late_skips_no_reserve_offer():
         sent = aggregator.turn(at(quarter / 4) + timedelta(seconds=late_s), may_wake=True)
         offered += [point.time for bid in written(sent, ReserveBid) for point in bid.points]
     assert offered == [at(hours) for hours in (4.25, 4.5, 4.75, 5, 5.25)]
+
+
+def test_a_schedule_that_is_corrected_to_nothing_leaves_nothing_bought():
+    position = Position()
+    for power_kw in (5, 0):
+        points = [SchedulePoint(time=at(8), power_kw=power_kw, price_per_mwh=50)]
+        position.take_schedule(Schedule(day=at(8).date(), points=points))
+    assert position.baseline_kw == {}

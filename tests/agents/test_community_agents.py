@@ -18,7 +18,7 @@ from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.deploy.setup_share import share_of
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import decode
-from fleetvpp.protocol.markets import BiddingConfig
+from fleetvpp.protocol.markets import BiddingConfig, DischargeConfig
 from fleetvpp.protocol.messages.community import (
     CommunityClearing,
     CommunitySettlement,
@@ -199,6 +199,14 @@ def test_a_community_keeps_its_roles_beside_a_price_maker(tmp_path):
     setup.scenario.aggregator = AggregatorConfig(bidding=BiddingConfig())
     assert [type(make_role(name, setup, tmp_path)) for name in names] == plain
     assert {role.__name__ for role in plain} == {"CommunityOperator", "SimulatedMember", "RentalSite"}
+
+
+def test_the_aggregator_asks_no_member_of_a_community_to_discharge():
+    scenario = load_setup(ROOT / "examples" / "community" / "scenario.toml").scenario
+    (member,) = scenario.rental_companies
+    scenario.sbvpp[member].discharge = DischargeConfig(depth_kwh=10)
+    scenario.sbvpp["shop"] = scenario.sbvpp[member].model_copy()
+    assert list(scenario.sellers) == ["shop"]
 
 
 def test_readings_count_though_the_operator_was_away_from_before_the_gate(setup):
