@@ -31,7 +31,7 @@ def _in_range(time: datetime) -> datetime:
 LocalTime = Annotated[
     datetime, AfterValidator(_in_range), Field(description="Without an offset, the plant's local time.")
 ]
-Hours = Annotated[float, Field(ge=1 / 60, le=24 * 366)]
+MOST_HOURS = 24 * 366
 
 
 class Intent(NamedTuple):
@@ -62,7 +62,7 @@ def _period(moment: Moment, start: datetime | None, hours: float) -> tuple[datet
     first = in_utc(moment, start) if start else next_whole_minute(max(moment.now, moment.scenario.starts_at))
     if first + hours * HOUR <= moment.now:
         raise RefusedError(f"That period is over: it is {moment.clock(moment.now)} now.")
-    return first, first + hours * HOUR
+    return first, first + max(MINUTE, hours * HOUR)
 
 
 def _check_session(moment: Moment, owner: str, charger_id: str) -> None:
@@ -141,23 +141,34 @@ class OutOfServiceRequest(Request):
 
     owner: Name
     resource_id: Identifier
-    hours: Hours
+    hours: float = Field(ge=0, le=MOST_HOURS, description="0 puts it back in service.")
     start: LocalTime | None = None
 
     def intent(self, moment: Moment) -> Intent:
         if self.resource_id not in moment.diary(self.owner).depot.resource_ids:
             raise NotFoundError(f"{self.owner} has no plug, driver or vehicle {self.resource_id!r}.")
+        if not self.hours:
+            return self._back_in_service(moment)
         start, end = _period(moment, self.start, self.hours)
         closure = Unavailability(resource_id=self.resource_id, start=start, end=end)
         says = f"{self.resource_id} is out of service until {moment.clock(end)}."
         return Intent(self.owner, DepotChanges(unavailable=[closure]), says)
+
+    def _back_in_service(self, moment: Moment) -> Intent:
+        back_at = max(moment.now, in_utc(moment, self.start)) if self.start else moment.now
+        if self.resource_id not in moment.diary(self.owner).absent_after(back_at):
+            raise RefusedError(
+                f"{self.resource_id} has not been taken out of service. The depot's files still hold."
+            )
+        says = f"{self.resource_id} is back in service from {moment.clock(back_at)}."
+        return Intent(self.owner, DepotChanges(back_in_service={self.resource_id: back_at}), says)
 
 
 class RestrictRequest(Request):
     """Caps the whole plant's load, by default from now on."""
 
     limit_kw: NonNegative
-    hours: Hours
+    hours: float = Field(ge=1 / 60, le=MOST_HOURS)
     start: LocalTime | None = None
     restriction_id: Identifier | None = Field(
         default=None, description="One in use replaces that restriction."

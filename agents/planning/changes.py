@@ -4,6 +4,7 @@ from pydantic import ValidationError
 
 from fleetvpp.protocol.base import Model, explain
 from fleetvpp.protocol.depot import Depot, DepotSettings, Route, Unavailability
+from fleetvpp.protocol.messages.devices import clip
 from fleetvpp.protocol.messages.planning import DepotChanges, RouteExtension
 
 
@@ -37,9 +38,9 @@ class Changes(Model):
         for route_id in (*news.cancelled_routes, *(extension.route_id for extension in news.extensions)):
             if route_id not in known:
                 raise ValueError(f"{route_id!r} is not one of the depot's routes")
-        for closure in news.unavailable:
-            if closure.resource_id not in original.resource_ids:
-                raise ValueError(f"{closure.resource_id!r} is no vehicle, driver or plug of the depot")
+        for resource_id in (*(closure.resource_id for closure in news.unavailable), *news.back_in_service):
+            if resource_id not in original.resource_ids:
+                raise ValueError(f"{resource_id!r} is no vehicle, driver or plug of the depot")
         extensions = dict(self.extensions)
         for added in news.extensions:
             extensions[added.route_id] = summed(extensions.get(added.route_id), added)
@@ -48,7 +49,11 @@ class Changes(Model):
         self.routes |= {route.route_id: route for route in news.routes}
         renewed = {route.route_id for route in news.routes}
         self.cancelled = [key for key in self.cancelled if key not in renewed] + news.cancelled_routes
-        self.unavailable += news.unavailable
+        self.unavailable = [
+            kept
+            for closure in self.unavailable
+            for kept in clip([closure], until=news.back_in_service.get(closure.resource_id))
+        ] + news.unavailable
         self.extensions = extensions
 
     def applied_to(self, original: Depot) -> Depot:

@@ -50,7 +50,8 @@ class OpenRoutes:
     def _jobs_of(self, route: Route, requests: ChargingRequests) -> list[Job] | str:
         depot, now, reason = self.situation.depot, self.situation.now, self.unserved.get(route.route_id)
         if route.latest_end <= now:
-            return reason or []
+            is_missed = route.route_id in self.changes.routes and not self._has_begun(route.route_id)
+            return reason or ("its window had passed when it was announced" if is_missed else [])
         traffic_factor = self.traffic_factors.get(route.zone, 1.0)
         if self._has_begun(route.route_id):
             return self._rest_of_relay(route, traffic_factor)

@@ -95,8 +95,23 @@ def _actions(moment: Moment, depot: DepotDay) -> list[Html]:
         parts.time_field(moment, "Leaves at", "departure", next_quarter_start(moment.now) + 2 * HOUR),
         owner=depot.name,
     )
+    absent = [
+        (
+            resource_id,
+            parts.when(moment, until),
+            parts.action(
+                moment, "out-of-service", "Put back", owner=depot.name, resource_id=resource_id, hours="0"
+            ),
+        )
+        for resource_id, until in moment.diary(depot.name).absent_after(moment.now).items()
+    ]
     return [
-        card("Take out of service", close, note="From now on. The depot plans again at once."),
+        card(
+            "Take out of service",
+            close,
+            table(("Out of service", "Until", "Action"), absent) if absent else None,
+            note="From now on. The depot plans again at once.",
+        ),
         card(
             "Change a departure",
             move if depot.movable_routes else tag("p.empty", "Every route of this day has begun."),

@@ -35,6 +35,11 @@ class DepotDiary:
             ids = [*(route.route_id for route in news.routes), *(x.resource_id for x in news.unavailable)]
             self.changed |= dict.fromkeys(ids, header)
 
+    def absent_after(self, time: datetime) -> dict[str, datetime]:
+        """Until when messages, not the depot's files, keep each vehicle, driver or plug away."""
+        closures = sorted(self._changes.unavailable, key=lambda closure: closure.end)
+        return {closure.resource_id: closure.end for closure in closures if closure.end > time}
+
     def take_report(self, report: VehicleReport) -> None:
         self.reports[report.vehicle_id] = report
         if report.event == "stranded":

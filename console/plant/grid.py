@@ -34,7 +34,8 @@ class Grid:
             for rest in clip([cap], since=now) if past else [cap]:
                 self.restrictions[cap.restriction_id] = Heard(rest, header)
         for restriction_id in orders.lifted:
-            self.restrictions |= {restriction_id: past for past in self._end(restriction_id, now)}
+            for ended in self._end(restriction_id, now):
+                self.restrictions[restriction_id] = ended
 
     def _end(self, restriction_id: str, now: datetime) -> list[Heard[Restriction]]:
         """Removes it, and returns the part of it that has been in force."""

@@ -64,6 +64,8 @@ def news_of(message: Message[Any], scenario: Scenario) -> Iterator[str]:
         case DepotChanges():
             for out in payload.unavailable[:MOST_OF_A_KIND]:
                 yield f"{destination} is without {out.resource_id} from {span(out.start, out.end)}"
+            for resource_id, back_at in list(payload.back_in_service.items())[:MOST_OF_A_KIND]:
+                yield f"{destination} has {resource_id} back from {clock(back_at)}"
             for route in payload.routes[:MOST_OF_A_KIND]:
                 window = span(route.earliest_start, route.latest_end)
                 yield f"{destination} is to drive {route.route_id} within {window}"

@@ -65,6 +65,9 @@ class DepotChanges(Payload):
     cancelled_routes: list[Identifier] = []
     extensions: list[RouteExtension] = []
     unavailable: list[Unavailability] = []
+    back_in_service: dict[Identifier, Time] = Field(
+        default={}, description="Ends there whatever absence earlier messages gave a vehicle, driver or plug."
+    )
 
 
 class Record(Model):

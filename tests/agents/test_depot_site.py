@@ -249,3 +249,18 @@ def test_maintenance_that_is_over_keeps_no_van_from_a_long_route():
     vans, tables = [van("small"), van("large", 50, 50)], {"maintenance": [weekly]}
     _, outgoing = started(depot([route("long", 6, 16, 240, 60)], vans, tables=tables, outside_charging=True))
     assert [request.vehicle_id for request in asked(outgoing)] == ["large"]
+
+
+def test_a_van_that_is_back_in_service_drives_again_unless_the_files_keep_it_away():
+    routes = [route("early", 6, 7), route("late", 12, 13)]
+    role, _ = started(depot(routes, [van("v")], tables={"unavailable": [closed("v", 11, 14)]}))
+    assert set(change(role, 1, unavailable=[closed("v", 1, 400)]).unserved) == {"early", "late"}
+    assert set(change(role, 2, back_in_service={"v": at(3)}).unserved) == {"late"}
+    with pytest.raises(HandlingError, match="'w' is no vehicle"):
+        change(role, 2, back_in_service={"w": at(3)})
+
+
+def test_a_route_that_is_announced_after_its_window_is_listed_as_unserved():
+    role, _ = started(depot([route("own", 6, 7)], [van("v")]))
+    plan = change(role, 10, routes=[route("missed", 8, 9)])
+    assert plan.unserved == {"missed": "its window had passed when it was announced"}

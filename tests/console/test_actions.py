@@ -32,6 +32,9 @@ def test_actions_take_effect_in_a_pause_and_a_replay_plays_them_again(tmp_path):
         def charger_of(session_id):
             return api.get("chargers", search=session_id)["chargers"][0]
 
+        def away():
+            return {closure["resource_id"] for closure in api.get("depots/vans")["out_of_service"]}
+
         waiting = next(c for c in map(charger_of, ("s40", "s41")) if c["status"] == "waiting")
         other = charger_of(({"s40", "s41"} - {waiting["session"]["session_id"]}).pop())
         receipt = api.act("charge-now", owner="office", charger_id=waiting["charger_id"])
@@ -45,7 +48,11 @@ def test_actions_take_effect_in_a_pause_and_a_replay_plays_them_again(tmp_path):
 
         api.act("departure", owner="vans", route_id="evening", departure="2026-06-02T20:30")
         api.act("out-of-service", owner="vans", resource_id="yard", start="2026-06-02T14:00", hours=3)
-        api.until(lambda: any(x["resource_id"] == "yard" for x in api.get("depots/vans")["out_of_service"]))
+        api.until(lambda: "yard" in away())
+        api.act("out-of-service", owner="vans", resource_id="van-1", start="2026-06-02T23:00", hours=400)
+        api.until(lambda: "Put back" in api.http.get("/depots").text and "van-1" in away())
+        api.act("out-of-service", owner="vans", resource_id="van-1", hours=0)
+        api.until(lambda: "van-1" not in away())
         api.act("restrict", limit_kw=0, hours=20, restriction_id="storm")
         api.until(lambda: api.get("status")["power_kw"] == 0)
         assert api.get("explain", id=waiting["charger_id"])[0]["cause"] == "restriction"
@@ -64,6 +71,7 @@ def test_actions_take_effect_in_a_pause_and_a_replay_plays_them_again(tmp_path):
                 "passed",
             ),
             ("out-of-service", 404, {"owner": "vans", "resource_id": "x", "hours": 1}, "no plug, driver or"),
+            ("out-of-service", 409, {"owner": "vans", "resource_id": "van-1", "hours": 0}, "not been taken"),
             ("restrict", 422, {"limit_kw": -1, "hours": 1}, "limit_kw: Input should be greater"),
             ("restrict", 422, {"limit_kw": 1, "hours": 1, "strat": "x"}, "strat: Extra inputs"),
         ]:
@@ -84,7 +92,7 @@ def test_actions_take_effect_in_a_pause_and_a_replay_plays_them_again(tmp_path):
     stays = {row["session_id"]: row for row in rows(run / "sessions.csv")}
     assert datetime.fromisoformat(stays[other["session"]["session_id"]]["departure"]) == leaves
     actions = recorded(run, Action)
-    assert (len(actions), actions[0].header.message_id) == (6, receipt["message_id"])
+    assert (len(actions), actions[0].header.message_id) == (8, receipt["message_id"])
     assert [m.payload.paused for m in recorded(run, ClockPace)] == [False, True, False]
     assert summary(run)["set_aside"] == 0
 
