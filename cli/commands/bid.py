@@ -79,7 +79,7 @@ def bid(
     with working("Writing the bids"):
         bid_files.write_bids(out, problem, answer, solver)
         if draw:
-            from fleetvpp.console.drawing.answers import draw_bids
+            from fleetvpp.console.drawing.bids import draw_bids
 
             draw_bids(draw, problem, answer)
     if answer.stopped_by_clock:

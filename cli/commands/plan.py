@@ -63,7 +63,7 @@ def plan(
     run_folder.make_room(out, depot_plan.PLAN_FILES)
     depot_plan.write_plan(out, schedule, zone)
     if draw:
-        from fleetvpp.console.drawing.answers import draw_plan
+        from fleetvpp.console.drawing.plan import draw_plan
 
         draw_plan(draw, situation, schedule)
 

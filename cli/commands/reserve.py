@@ -52,7 +52,7 @@ def reserve(
         logs.say(f"Warning: {warning}.", logging.WARNING)
     with working("Writing the alternatives"):
         if draw:
-            from fleetvpp.console.drawing.answers import draw_reserve
+            from fleetvpp.console.drawing.reserve import draw_reserve
 
             draw_reserve(draw, split)
         text = json.dumps(_answer(split), indent=2) if as_json else "\n".join(_lines(split))

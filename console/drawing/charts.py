@@ -43,6 +43,11 @@ class Row(NamedTuple):
     link: str | None = None
 
 
+def finite(values: Sequence[float]) -> list[float | None]:
+    """An endless value becomes a gap."""
+    return [value if math.isfinite(value) else None for value in values]
+
+
 def _figure(title: str, legend: Iterable[tuple[str, str]], kind: str, height: int, *marks: Content) -> Html:
     keys = (tag("li", tag(f"i.key.{look}"), label) for label, look in legend)
     drawing = tag(
