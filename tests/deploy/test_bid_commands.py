@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -258,14 +259,16 @@ def test_each_stage_that_may_take_long_shows_its_progress(tmp_path, monkeypatch)
         ]
 
     monkeypatch.setattr(progress, "_repeating", once_at_the_end)
+    monkeypatch.setattr(progress, "MOST_SILENCE_S", 0)
     prices = hourly_prices(tmp_path / "prices.csv", datetime(2026, 5, 1, tzinfo=UTC), 48)
     problem = tmp_path / "problem.json"
     assert stages("bid-problem", FLEET, "--prices", prices, "--timezone", "UTC", "--out", problem) == [
         "Reading price files, 99% done",
         "Making the scenarios: 2 so far",
     ]
-    bidding = stages("bid", problem, "--effort", 0, "--out", tmp_path / "bids.json")
-    assert bidding == [f"Reading {problem}", "Bidding, 0% done", "Writing the bids"]
+    first, bidding, last = stages("bid", EXAMPLE / "problem.json", "--out", tmp_path / "bids.json")
+    assert (first, last) == (f"Reading {EXAMPLE / 'problem.json'}", "Writing the bids")
+    assert re.fullmatch(r"Bidding, [1-9]\d?% done", bidding)
     offers = offer_file(tmp_path / "offers.txt", "01/04/2025", [1])
     assert stages("bid-curves", offers) == ["Reading offer files, 99% done", "Making curves, 99% done"]
     fleet = ROOT / "examples" / "markets" / "repair-fleet.toml"

@@ -141,7 +141,7 @@ def test_a_long_clearing_tells_its_stage_on_standard_error(monkeypatch, tmp_path
             )
         return search(*arguments)
 
-    monkeypatch.setattr(progress, "LINE_EVERY_S", 0.01)
+    monkeypatch.setattr(progress, "MOST_SILENCE_S", 0)
     monkeypatch.setattr(clearing, "_reassigned", slow)
     done = fleetvpp("community", small(tmp_path), "--assignment", "optimal", "--json")
     assert "Searching for a better" in done.stderr and json.loads(done.stdout)["assignment"] == {"a": "ev"}
