@@ -104,10 +104,8 @@ def able_vehicles(fleet: Fleet, request: Request, hours: Floats) -> list[bool]:
 
 def obstacles(fleet: Fleet, assignment: Assignment, hours: Floats) -> dict[int, Obstacle]:
     """For each request left out, what stops the vehicle that comes nearest to taking it as well."""
-    clock_h, trips = (
-        elapsed_h(hours).tolist(),
-        list(zip(fleet.vehicles, fleet.trips(assignment), strict=True)),
-    )
+    clock_h = elapsed_h(hours).tolist()
+    trips = list(zip(fleet.vehicles, fleet.trips(assignment), strict=True))
 
     def with_one_more(vehicle: Battery, own_trips: list[Request], extra: Request) -> Obstacle:
         parked, found = _Parked(vehicle, 0, vehicle.initial_kwh), []

@@ -5,9 +5,12 @@ HiGHS looks at its clock only between phases, and on a large programme one phase
 
 import io
 import math
+import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -20,6 +23,7 @@ from fleetvpp.optimizers.highs import make_integer, new_solver, set_options
 
 _COMMAND = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
 _LONGEST_WAIT_S = 1e6  # The system cannot wait much longer in one call.
+_PARENT_CHECK_S = 0.2
 
 
 class Block(NamedTuple):
@@ -96,6 +100,7 @@ def search_apart(search: Search) -> Outcome:
         done = subprocess.run(
             _COMMAND,
             input=pickle.dumps(search),
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},  # A script may add to it.
             capture_output=True,
             timeout=min(search.seconds, _LONGEST_WAIT_S),
         )
@@ -124,4 +129,11 @@ def serve() -> None:
         sys.stdout.buffer.write(pickle.dumps(outcome))
         sys.stdout.buffer.flush()
 
+    def leave_with(parent: int) -> None:
+        """A parent that is killed cannot stop the search."""
+        while os.getppid() == parent:
+            time.sleep(_PARENT_CHECK_S)
+        os._exit(1)
+
+    threading.Thread(target=leave_with, args=[os.getppid()], daemon=True).start()
     report(search_here(pickle.load(sys.stdin.buffer), report))

@@ -1,6 +1,8 @@
 """Properties of the community's market, over seeded random communities."""
 
+import os
 import pickle
+import subprocess
 import sys
 from functools import cache, partial
 
@@ -220,3 +222,40 @@ def test_a_stopped_search_keeps_the_best_solution_and_the_bound_that_it_had(monk
     stopped = search.latest_outcome(written[:-9])
     assert stopped.timed_out and knapsack.cost_of(stopped.values) == pytest.approx(knapsack.cost_of(best))
     assert knapsack.solve().cost - 1e-6 <= stopped.lower_bound <= bound + 1e-6
+
+
+# The child holds a named pipe open, and is as silent as HiGHS is in a long phase.
+SILENT_SEARCH = """
+import sys, time
+from fleetvpp.optimizers.community import search
+
+def stay_silent(*_):
+    with open(sys.argv[1], "w") as pipe:
+        time.sleep(20)
+        pipe.write("it outlived its parent")
+
+if sys.argv[2:]:
+    search.search_here = stay_silent
+    search.serve()
+else:
+    search._COMMAND = [sys.executable, __file__, sys.argv[1], "child"]
+    search.search_apart(search.Search(None, None, None, {}, 60))
+"""
+
+
+def test_a_search_ends_when_its_parent_is_killed(tmp_path):
+    (tmp_path / "parent.py").write_text(SILENT_SEARCH)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with subprocess.Popen([sys.executable, tmp_path / "parent.py", pipe]) as parent, pipe.open() as child:
+        parent.kill()
+        assert child.read() == ""
+
+
+def test_a_search_runs_the_code_that_a_script_has_put_on_its_path(tmp_path, monkeypatch):
+    (tmp_path / "vendored.py").write_text("from fleetvpp.optimizers.community.search import serve")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(search, "_COMMAND", [*search._COMMAND[:-1], "from vendored import serve; serve()"])
+    monkeypatch.setattr(programme, "APART_FROM_COLUMNS", 0)
+    one = programme.Programme()
+    values, bound = one.search(one.columns(np.ones(1), -2), np.zeros(1), Effort())
+    assert (values.tolist(), bound) == ([1], -2)
