@@ -78,7 +78,8 @@ class World(RoleState):
         self.chargers = {owner: self.chargers.get(owner, new) for owner, new in first.chargers.items()}
         self.changes = {company: self.changes.get(company, new) for company, new in first.changes.items()}
         self.early_arrivals = [arrival for arrival in self.early_arrivals if arrival.owner in self.chargers]
-        self.checkpoints = {key: x for key, x in self.checkpoints.items() if key in self.chargers}
+        for company in self.checkpoints.keys() - setup.scenario.simulator.fleets.keys():
+            del self.checkpoints[company]  # In place, since a script that has begun writes to it.
         for vehicle in self.all_vehicles():
             vehicle.visit_only(self.chargers)
         first.vehicles[PRIVATE] = self.vehicles.pop(PRIVATE, {})

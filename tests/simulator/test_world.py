@@ -62,19 +62,33 @@ def test_a_checkpoint_is_used_only_for_its_own_fleet_and_once_its_sessions_have_
     )
 
 
-def test_a_restarted_simulator_plays_on_as_the_first_would_have(tmp_path):
+@pytest.fixture
+def with_fleet(tmp_path):
     fleet = (
         '[sbvpp.cars]\nfeeder = "town"\nlimit_kw = 99\n[simulator.fleets.cars]\ncarsharing_vehicles = 50\n'
     )
     path = copy_small(tmp_path / "plant")
     path.write_text(f"{path.read_text()}\n{fleet}")
-    first, second = Simulator(load_setup(path)), Simulator(load_setup(path))
+    return load_setup(path)
+
+
+def test_a_restarted_simulator_plays_on_as_the_first_would_have(with_fleet):
+    first, second = Simulator(with_fleet), Simulator(with_fleet)
     for hour in (0, 9):
         first.turn(at(hour), may_wake=True)
     second.state = World.model_validate_json(first.state.model_dump_json())
     assert second.state.checkpoints["cars"].day == date(2026, 6, 2)
     played = first.turn(at(23), may_wake=True)
     assert second.turn(at(23), may_wake=True) == played and written(played, EndDeviceEvents, to="cars")
+
+
+def test_checkpoints_are_still_left_after_a_change_of_scenario(with_fleet):
+    simulator = Simulator(with_fleet)
+    simulator.turn(at(-1), may_wake=True)  # As a host takes the journal's turns again, before it adapts.
+    simulator.state.checkpoints["gone"] = simulator.state.checkpoints["cars"]
+    simulator.adapt()
+    simulator.turn(at(9), may_wake=True)
+    assert {key: x.day for key, x in simulator.state.checkpoints.items()} == {"cars": date(2026, 6, 2)}
 
 
 def test_reserve_calls_have_the_papers_statistics():
