@@ -123,6 +123,8 @@ class Rvpp(Role[RvppState]):
         """A slot that the contracted power has no room for is put behind the others, or else vetoed."""
         dvpp, proposed = message.header.source, message.payload.proposed
         held = self.state.held[dvpp] = list(message.payload.held.values())
+        if not proposed:
+            return
         claims = []
         for slot in proposed.values():
             # Time has passed on the way here; only what is left of the slot can be judged.

@@ -64,6 +64,7 @@ class Dvpp(Role[DvppState]):
         self._answers: list[tuple[Booking, Slot | Refusal]] = []
         self._to_hosts: dict[str, GuestRequests] = defaultdict(GuestRequests)
         self._proposed: list[str] = []
+        self._freed_at: set[str | None] = set()  # Retailers that count a slot which is gone.
         self._load_changed = False
         self.on(DERGroupForecasts, self._companies, self._pass_forecast_up)
         self.on(GridLimits, [EVPP], self._take_limits)
@@ -157,6 +158,8 @@ class Dvpp(Role[DvppState]):
         for ticket in (*decisions.consented, *decisions.vetoed, *decisions.postponed):
             booking = self.state.bookings.get(ticket)
             if not (booking and booking.slot and booking.stage == "at_retailer"):
+                if ticket in decisions.consented:  # It was given up while the retailer decided.
+                    self._freed_at.add(retailer)
                 continue
             if self._retailer(booking) != retailer:
                 continue
@@ -286,6 +289,8 @@ class Dvpp(Role[DvppState]):
         if booking.stage == "at_host" or (booking.slot and booking.slot.owner != self.name):
             self._to_hosts[booking.hosts_asked[-1]].withdrawn.append(ticket)
         self._load_changed |= booking.stage == "granted" or booking.has_appealed
+        if booking.stage == "granted":
+            self._freed_at.add(self._retailer(booking))
         booking.slot = None
 
     def _refuse(self, ticket: str, reason: str) -> None:
@@ -307,9 +312,11 @@ class Dvpp(Role[DvppState]):
                 self.wake_by(booking.answer_due)
         self._answers, self._proposed, self._load_changed = [], [], False
         self._to_hosts.clear()
+        self._freed_at.clear()
 
     def _ask_retailers(self) -> None:
-        if not self._proposed:
+        """A queue with nothing proposed only says what the retailer's customers still hold."""
+        if not (self._proposed or self._freed_at):
             return
         queues: dict[str | None, ChargingQueue] = defaultdict(lambda: ChargingQueue(proposed={}))
         for ticket, booking in self.state.bookings.items():
@@ -319,6 +326,9 @@ class Dvpp(Role[DvppState]):
         for retailer, queue in queues.items():
             if retailer and queue.proposed:
                 self.send(retailer, queue, expires=self.now + ANSWER_WAIT)
+        for retailer in sorted(filter(None, self._freed_at)):
+            if not queues[retailer].proposed:
+                self.send(retailer, queues[retailer])
 
     def _answer_requesters(self) -> None:
         by_request: dict[tuple[str, str], ChargingSlots] = defaultdict(ChargingSlots)

@@ -152,3 +152,22 @@ def test_an_appeal_is_taken_back_from_the_evpp_once_a_host_has_the_car():
     outgoing = tell(dvpp, at(8.55), "retail", ContractDecisions(consented=["retail/a"]))
     assert slots(outgoing) == {"a": slot}
     assert written(outgoing, DERGroupForecasts) == [DERGroupForecasts(blocks={"town": []})]
+
+
+@pytest.mark.parametrize("is_granted", [True, False], ids=["once granted", "before the consent"])
+def test_a_withdrawn_slot_leaves_the_retailers_power_to_another_distributor(is_granted):
+    plug = '{ plug_id = "far", station_id = "x", power_kw = 50, connector = "ccs2" }'
+    east = f"[dvpp.east.feeders.hill]\nlimit_kw = 99\nplugs = [{plug}]\n[rvpp.retail]"
+    scenario = small_scenario(("[rvpp.retail]", east))
+    grid, rvpp = Dvpp("grid", scenario), Rvpp("retail", scenario)
+
+    def decisions(dvpp, outgoing):
+        return written(tell(rvpp, at(6), dvpp, *written(outgoing, ChargingQueue)), ContractDecisions)
+
+    consent = decisions("grid", tell(grid, at(6), "vans", ChargingRequests(requests=[request("a", 8, 9)])))
+    mail = [("vans", ChargingRequests(withdrawn=["a"])), ("retail", *consent)]
+    for source, payload in mail[::-1] if is_granted else mail:
+        assert decisions("grid", tell(grid, at(6), source, payload)) == []
+    asked = ChargingRequests(requests=[request("b", 8, 9, customer="car")])
+    (answer,) = decisions("east", tell(Dvpp("east", scenario), at(6), "retail", asked))
+    assert answer.consented == ["retail/b"]
