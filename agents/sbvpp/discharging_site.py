@@ -6,11 +6,11 @@ import numpy as np
 
 from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.sbvpp.forecasting_site import ForecastingSite, ForecastingState
+from fleetvpp.agents.sbvpp.lender import Lender
 from fleetvpp.agents.sbvpp.market_site import control_for
 from fleetvpp.agents.sbvpp.site_demands import demands_of
 from fleetvpp.optimizers.discharging import discharge_kw
 from fleetvpp.optimizers.site_sharing import Demands
-from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.markets import DischargeConfig
 from fleetvpp.protocol.messages.chargers import Booking
@@ -18,7 +18,6 @@ from fleetvpp.protocol.messages.devices import (
     EndDeviceControls,
     EndDeviceEvents,
     MeterReadings,
-    Session,
     Stretch,
     clip,
     energy_of,
@@ -28,31 +27,7 @@ from fleetvpp.protocol.quarters import next_quarter_start, quarter_of
 from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
 
 
-class Lender(Model):
-    """A session that can discharge. Each discharge adds its refill to the session's need."""
-
-    session: Session  # As it plugged in.
-    is_excused: bool = False  # An operator has had a say in its charging.
-    refills_kwh: float = 0.0
-    untold_kwh: float = 0.0  # Metered before the aggregator last took the session up, and so unknown to it.
-    # While it discharges, it is kept from the site's other sessions.
-    lent: OpenSession | None = None
-    discharge: list[Stretch] = []
-
-    def when_full(self) -> OpenSession:
-        kwh = self.session.energy_kwh + self.refills_kwh
-        return OpenSession(session=self.session.model_copy(update={"energy_kwh": kwh}), metered_kwh=kwh)
-
-    def add_refill(self, plugged: OpenSession, kwh: float) -> None:
-        self.refills_kwh += kwh
-        plugged.session = plugged.session.model_copy(update={"energy_kwh": plugged.session.energy_kwh + kwh})
-
-    def as_told(self, session: Session) -> Session:
-        return session.model_copy(update={"energy_kwh": max(0.0, session.energy_kwh - self.untold_kwh)})
-
-
 class DischargingState(ForecastingState):
-    lenders: dict[str, Lender] = {}  # by session
     lent_until: datetime | None = None
 
 
@@ -64,6 +39,9 @@ class DischargingSite(ForecastingSite):
         super().__init__(name, scenario)
         self._terms = discharge
         self.on(DischargeRequest, [AGGREGATOR], self._take_request)
+
+    def _end_lending(self) -> None:
+        """It still discharges."""
 
     def _take_events(self, message: Message[EndDeviceEvents]) -> None:
         state = self.state

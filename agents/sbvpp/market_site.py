@@ -6,6 +6,7 @@ import numpy as np
 
 from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.runtime.role import Role, RoleState
+from fleetvpp.agents.sbvpp.lender import Lender
 from fleetvpp.agents.sbvpp.site_demands import demands_of, limit_of
 from fleetvpp.agents.sbvpp.site_memory import SiteMemory, extended
 from fleetvpp.optimizers.arrays import Floats
@@ -26,15 +27,7 @@ from fleetvpp.protocol.messages.devices import (
 )
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions, SessionHistory
 from fleetvpp.protocol.messages.grid import DERGroupForecasts, GridLimits, LoadBlock
-from fleetvpp.protocol.quarters import (
-    HOUR,
-    QUARTER,
-    QUARTER_H,
-    at_second,
-    next_quarter_start,
-    quarter_of,
-    quarter_start,
-)
+from fleetvpp.protocol.quarters import HOUR, QUARTER, QUARTER_H, at_second, next_quarter_start
 from fleetvpp.protocol.scenario import AGGREGATOR, OPERATORS, Scenario
 
 FORECAST_EVERY = timedelta(hours=6)
@@ -54,6 +47,8 @@ class MarketSiteState(RoleState):
     departed: dict[str, datetime] = {}  # Sessions whose last reading may yet come.
     start_by: dict[str, datetime] = {}  # Sessions that the market may hold only until then.
     urgent: list[str] = []
+    # By session. Only a site that discharges has any, but its scenario may change while a car is lent.
+    lenders: dict[str, Lender] = {}
 
 
 class MarketSite(Role[MarketSiteState]):
@@ -61,7 +56,7 @@ class MarketSite(Role[MarketSiteState]):
         super().__init__(name, MarketSiteState(), scenario.seed)
         self._config = scenario.sbvpp[name]
         self._zone = scenario.zone
-        self._meter_delay = scenario.live_margin
+        self._metered_until = scenario.metered_until
         self._dvpp = scenario.dvpp_of(self._config.feeder)
         self._devices = scenario.gateway_of(name)
         self.on(SessionHistory, OPERATORS, self._take_history)
@@ -74,7 +69,16 @@ class MarketSite(Role[MarketSiteState]):
 
     def adapt(self) -> None:
         self.state.forecast_at = None
+        self._end_lending()
         self.wake_by(self.now)  # Its limit may be lower.
+
+    def _end_lending(self) -> None:
+        """The aggregator has let go of a lent car, so it charges at once."""
+        state = self.state
+        for session_id, lender in state.lenders.items():
+            if lender.lent:
+                state.sessions[session_id], state.start_by[session_id] = lender.lent, self.now
+        state.lenders = {}
 
     def _is_news(self, session: Session) -> bool:
         return self.state.history_until is None or session.arrival >= self.state.history_until
@@ -233,7 +237,7 @@ class MarketSite(Role[MarketSiteState]):
     def _revise_guesses(self) -> list[EndDeviceControl]:
         """A wrong guess must never stop a charge: only the car says when it is full."""
         state, changes, controls = self.state, FlexibleSessions(), []
-        metered_until = quarter_start(quarter_of(self.now - self._meter_delay))
+        metered_until = self._metered_until(self.now)
         for session_id, plugged in [(key, p) for key, p in state.sessions.items() if p.is_guess]:
             self.wake_by(next_quarter_start(self.now))
             session, left_kwh = plugged.session, plugged.left_kwh(self.now)

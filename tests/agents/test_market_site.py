@@ -1,10 +1,12 @@
 import pytest
 
+from fleetvpp.agents.sbvpp.discharging_site import DischargingSite
 from fleetvpp.agents.sbvpp.market_site import MarketSite
 from fleetvpp.protocol.base import PowerLimit
+from fleetvpp.protocol.markets import DischargeConfig
 from fleetvpp.protocol.messages.chargers import Booking, Bookings
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvent, EndDeviceEvents, energy_of
-from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, SessionHistory
+from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest, SessionHistory
 from fleetvpp.protocol.messages.grid import GridLimits
 from support import at, session, small_scenario, tell, written
 
@@ -63,3 +65,20 @@ def test_a_bookings_priority_earns_it_more_of_a_limit_that_leaves_both_short():
     tell(site, at(8), "operator", Bookings(bookings=[booking]))
     given_kwh = [energy_of(site.state.sessions[name].profile) for name in "ab"]
     assert given_kwh == pytest.approx([25, 15], abs=0.01)
+
+
+@pytest.mark.parametrize("still_discharges", [False, True])
+def test_a_discharging_car_gets_its_need_and_refill_after_a_change_of_scenario(still_discharges):
+    scenario, terms = small_scenario(), DischargeConfig(depth_kwh=10)
+    before = DischargingSite("office", scenario, terms)
+    tell(before, at(0), "simulator", SessionHistory(sessions=[session("a", -40, -30, 7)], until=at(0)))
+    plug_in(before, session("car", 8, 20, 3))
+    (given,) = stretches(tell(before, at(8), "aggregator", DischargeRequest(time=at(8), power_kw=4)))
+    assert given == (at(8), at(8.25), -4)
+
+    site = DischargingSite("office", scenario, terms) if still_discharges else MarketSite("office", scenario)
+    site.state, site.now = type(site.state).model_validate_json(before.state.model_dump_json()), at(8.1)
+    site.adapt()
+    assert ("car" in site.state.sessions) != still_discharges
+    ((start, end, kw),) = stretches(site.turn(at(8.25), may_wake=True))
+    assert kw * (end - start).total_seconds() / 3600 == pytest.approx(3 + 1 / terms.round_trip, abs=0.01)
