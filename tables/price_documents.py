@@ -23,6 +23,7 @@ from fleetvpp.tables.skips import Sieve
 from fleetvpp.tables.text import MOST_DOCUMENT_BYTES, parse_json
 from fleetvpp.tables.times import Fault, read_times
 from fleetvpp.tables.units import currency_in, given_price_unit
+from fleetvpp.tables.words import squeezed
 
 _RESOLUTION = re.compile(r"PT([1-9]\d{0,3})([MH])")
 _OMIE = re.compile(rb'^[ "]*MARGINALPDBC', re.IGNORECASE | re.MULTILINE)
@@ -176,11 +177,13 @@ def _tibber(path: Path, text: str, wanted: str | None, hints: Hints, notes: list
     except (InputError, RecursionError):
         return None  # It may be JSON Lines.
     names = [name for name in _TIBBER_PRICES if any(name in record for record in found)]
-    if "total" not in names and not (names and '"priceInfo"' in text):
+    # Others use these keys too, with other units and with a list for each zone.
+    is_cut_out = len(names) > 1 and len({cell_text(record["startsAt"]) for record in found}) >= len(found) - 1
+    if not (is_cut_out or (names and '"priceInfo"' in text)):
         return None
-    if (given := hints.columns.get("price")) and given not in names:
+    if (given := hints.columns.get("price", "")) and squeezed(given) not in names:
         raise InputError(f"{path}: --columns price: {given!r} is not one of {shown(names)}")
-    name = given or (wanted if wanted in names else names[0])
+    name = squeezed(given) or (wanted if wanted in names else names[0])
     notes.append(
         f"These are Tibber's prices, and {name!r} is read. 'total' has the taxes and 'energy' has not;"
         " --columns price=NAME chooses."

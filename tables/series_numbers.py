@@ -41,9 +41,11 @@ def numbered_periods(
         rows = np.flatnonzero(sieve.kept & (days.wall_s == wall_s))
         numbers[rows] = _with_25th_in_place(numbers[rows])
         usual_count, count = DAY_S // length_s[rows[0]], day_s[rows[0]] // length_s[rows[0]]
+        ends = days[rows[:1].repeat(usual_count)].shifted(np.arange(1, usual_count + 1) * length_s[rows[0]])
+        at_change = _is_in_doubt(ends, zone) | _is_in_doubt(ends.shifted(-1), zone)
         # A short day may be padded with empty rows.
         telling = rows[has_value[rows]] if len(rows) > count else rows
-        verdict = _follows_clock(numbers[telling], usual_count, count)
+        verdict = _follows_clock(numbers[telling], at_change, count)
         follows_clock[rows] = bool(verdict)
         if verdict is None:
             notes.append(
@@ -57,16 +59,23 @@ def numbered_periods(
     return counted_periods(days, numbers, zone, sieve)
 
 
-def _follows_clock(numbers: Ints, usual_count: int, count: int) -> bool | None:
-    """For a day of `count` periods. Such numbers end as on any day, and leave some out or repeat some.
+def _is_in_doubt(times: Times, zone: tzinfo) -> Flags:
+    """Whether the clock skips or repeats each."""
+    return np.asarray(times.utc_s(zone) != times.utc_s(zone, fold=1))
 
-    None if they end so, but do neither.
+
+def _follows_clock(numbers: Ints, at_change: Flags, count: int) -> bool | None:
+    """For a day of `count` periods. `at_change` marks the usual day's that touch the change of the clock.
+
+    Such numbers end as on any day, and leave out or repeat some of those. None if they only end so.
     """
-    distinct = np.unique(numbers)
-    if count == usual_count or distinct.max(initial=0) != usual_count:
+    usual_count = len(at_change)
+    if count == usual_count or numbers.max(initial=0) != usual_count:
         return False
-    fits = len(distinct) <= count if count < usual_count else len(distinct) < len(numbers)
-    return fits or None
+    uses = np.bincount(numbers)[1:]
+    if count < usual_count:
+        return bool((uses[at_change] == 0).sum() >= usual_count - count) or None
+    return bool(uses[at_change].max(initial=0) > uses[~at_change].max()) or None
 
 
 def _with_25th_in_place(numbers: Ints) -> Ints:

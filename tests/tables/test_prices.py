@@ -83,6 +83,7 @@ LAYOUTS = {
     "no header, ranges": "14.01.2026 00:00 - 14.01.2026 01:00;1022,5\n14.01.2026 01:00 - 14.01.2026 02:00;-5",
     "a price under each time": json.dumps({"2026-01-14 00:00": 1022.5, "2026-01-14 01:00": -5}),
     "tibber": tibber(current=TIBBER[1], today=TIBBER[:1], tomorrow=TIBBER[1:]),
+    "tibber's list alone": json.dumps(TIBBER),
     "tibber's range": tibber(range={"nodes": TIBBER}),
     "zones in rows": "HourDK;HourUTC;PriceArea;SpotPriceDKK;SpotPriceEUR\n"
     "2026-01-14 01:00;2026-01-14 00:00;DK1;7;-5\n2026-01-14 01:00;2026-01-14 00:00;DK2;7;7\n"
@@ -273,6 +274,22 @@ def test_counted_hours_stay_counted_and_24_on_such_a_day_draw_a_warning(tmp_path
 
 
 @pytest.mark.parametrize(
+    ("day", "labels"),
+    [
+        ("03-08", [*range(1, 10), *range(11, 25)]),
+        ("11-01", [*range(1, 11), *range(10, 25)]),
+        ("11-01", [*range(1, 25)] * 2),
+    ],
+    ids=["a row is missing", "a row is repeated", "the day is repeated"],
+)
+def test_a_flaw_away_from_the_change_leaves_the_hours_counted(tmp_path, day, labels):
+    rows = "".join(f"2026-{day},{label},{label}\n" for label in labels)
+    prices = read(tmp_path, f"date,hour,price ($/MWh)\n{rows}", timezone="America/Chicago")
+    assert [(start - prices.starts[0]) / HOUR + 1 for start in prices.starts] == prices.prices_per_mwh
+    assert "an hour off" in " ".join(prices.warnings)
+
+
+@pytest.mark.parametrize(
     ("name", "ends", "starts"),
     [
         ("Period end", "05:00", "04:00"),
@@ -287,8 +304,16 @@ def test_a_period_with_only_an_end_begins_its_own_length_earlier(tmp_path, name,
 
 
 def test_tibbers_prices_are_per_kwh_whatever_their_size_and_may_be_had_without_taxes(tmp_path):
-    prices = read(tmp_path, LAYOUTS["tibber"], columns={"price": "energy"})
+    prices = read(tmp_path, LAYOUTS["tibber"], columns={"price": "Energy"})
     assert (prices.prices_per_mwh, prices.currency) == ([2500, 2500], "NOK")
+
+
+def test_json_that_only_shares_tibbers_keys_keeps_its_unit_and_its_zones(tmp_path):
+    totals = [{"startsAt": record["startsAt"], "total": 85.5} for record in TIBBER]
+    assert read(tmp_path, json.dumps({"unit": "EUR/MWh", "data": totals})).prices_per_mwh == [85.5, 85.5]
+    zones = {"NO1": TIBBER, "NO2": [record | {"total": 0.5} for record in TIBBER]}
+    (tmp_path / "zones").write_text(json.dumps(zones))
+    assert read_prices(tmp_path / "zones", zone="NO2").prices_per_mwh == [500, 500]
 
 
 def test_a_request_from_last_to_first_keeps_the_repeated_hour_in_order(tmp_path):
