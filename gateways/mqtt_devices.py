@@ -48,6 +48,7 @@ class MqttCharger:
         self._watts_per_a, self._feed, self._board = watts_per_a, feed, board
         self._is_online = self._has_left = False
         self._is_plugged: bool | None = None
+        self._heard_in_stay: set[str] = set()  # The metered topics, apart from retained values.
         self._commanding: asyncio.Task[None] | None = None
         self._has_news = asyncio.Event()
         self._in_force: list[Command] = []
@@ -90,6 +91,7 @@ class MqttCharger:
             self._has_left, self._in_force = False, []
             self._report("booted")
         if is_plugged and not self._is_plugged:
+            self._heard_in_stay.clear()
             self._report("started")
             self._sample(None, is_history=True)
         if topic in self._topics.metered:
@@ -100,29 +102,37 @@ class MqttCharger:
 
     def _sample(self, topic: str | None, is_history: bool) -> None:
         """Only the values on this topic are fresh."""
-        adapter = self._adapter
-        energy_wh, power_w = (
-            self._number(quantity, topic) for quantity in (adapter.energy_wh, adapter.power_w)
-        )
+        current_a = None if topic is None or is_history else self._current_a(topic)
+        energy_wh, power_w = self._number(self._adapter.energy_wh, topic), self._power_w(topic, current_a)
         self._report(
             "sampled",
             is_history=is_history,
             register_kwh=None if energy_wh is None else energy_wh / 1000,
             power_kw=None if power_w is None else max(0.0, power_w / 1000),
-            current_a=self._current_a(topic),
-            soc_percent=self._number(adapter.soc_percent, topic),
+            current_a=current_a,
+            soc_percent=self._number(self._adapter.soc_percent, topic),
         )
 
-    def _current_a(self, topic: str | None) -> float | None:
+    def _current_a(self, topic: str) -> float | None:
         """Of the most loaded phase, if this topic has it. Another phase says nothing of the limit."""
-        fresh_a, most_a = (
-            max(
-                (a for phase in self._adapter.current_a if (a := self._number(phase, on)) is not None),
-                default=None,
-            )
-            for on in (topic, None)
-        )
-        return fresh_a if fresh_a == most_a else None
+        # A phase that is still unheard when another comes again was left by an earlier car.
+        counted = self._heard_in_stay if topic in self._heard_in_stay else self._topics.metered
+        self._heard_in_stay.add(topic)
+        fresh_a = self._most_a({topic})
+        return fresh_a if fresh_a == self._most_a(counted) else None
+
+    def _most_a(self, topics: set[str]) -> float | None:
+        phases = (phase for phase in self._adapter.current_a if self._topics.fill(phase.topic) in topics)
+        return max((a for phase in phases if (a := self._number(phase)) is not None), default=None)
+
+    def _power_w(self, topic: str | None, current_a: float | None) -> float | None:
+        """Where phases are metered it goes with their current, since by itself it hides a loaded one."""
+        fresh_w = self._number(self._adapter.power_w, topic)
+        if current_a is None:
+            return fresh_w if self._most_a(self._heard_in_stay) is None else None
+        if fresh_w is None and (last_w := self._number(self._adapter.power_w)) is not None:
+            return min(last_w, current_a * self._watts_per_a)  # It may be from before a lowering.
+        return fresh_w
 
     def _go_offline(self) -> None:
         if self._is_online:

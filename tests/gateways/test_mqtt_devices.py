@@ -192,20 +192,37 @@ async def test_a_device_is_held_at_its_default_raised_metered_and_put_back(tmp_p
         assert {state.soc_percent for state in states} - {None} == ({55} if kind is OpenWb else set())
 
 
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({}, [("l1", 8), ("l2", 0), ("l3", 0)]),
+        ({}, [("l1", 8), ("l2", 0), ("l3", 0), ("power", 1840)]),
+        ({"l2": 16}, [("l1", 8), ("l1", 8)]),
+    ],
+    ids=["idle phases", "the power of one phase", "a phase that the last car left"],
+)
 @in_a_loop
-async def test_an_idle_phase_on_its_own_topic_does_not_hide_the_loaded_one(tmp_path, broker):
+async def test_no_other_topic_hides_the_loaded_phase(tmp_path, broker, before, after):
     phases = ", ".join(f'{{ topic = "acme/7/l{phase}" }}' for phase in (1, 2, 3))
-    adapter = blocks("mqtt-chargers.md", "toml")[1].replace("energy_wh", f"current_a = [{phases}]\nenergy_wh")
+    values = f'current_a = [{phases}]\npower_w = {{ topic = "acme/7/power" }}\nenergy_wh'
+    adapter = blocks("mqtt-chargers.md", "toml")[1].replace("energy_wh", values)
     chargers = {"a": f'{Homemade.keys}, broker = "{broker}"'}
     async with Homemade().on(broker) as device, Bench(tmp_path, chargers, gateway=adapter) as bench:
+        await until(lambda: bench.memory("a").link.is_online)
+        for topic, value in before.items():
+            device.say(f"acme/7/{topic}", value, retain=False)
         device.plug(True)
         await until(bench.events)
-        for phase, amps in ((1, 8), (2, 0), (3, 0)):
-            device.say(f"acme/7/l{phase}", amps, retain=False)
+        for topic, value in after:
+            device.say(f"acme/7/{topic}", value, retain=False)
         device.energy_wh += 100
         device.report()
         await until(lambda: bench.memory("a").transactions[0].meter.counted_kwh)
         assert bench.memory("a").drawn_a == 8
+        device.say("acme/7/power", 11_000, retain=False)
+        device.say("acme/7/l1", 6, retain=False)
+        await until(lambda: bench.memory("a").drawn_a == 6)
+        assert bench.memory("a").drawn_kw == pytest.approx(6 * 3 * 0.23)
 
 
 @in_a_loop
