@@ -1,10 +1,11 @@
 """Chargers, and the vehicles' stays at them."""
 
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
 
 from fleetvpp.agents.sbvpp.planned_need import planned_need, vehicle_expected_at
+from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.chargers import Booking, ChargerState
 from fleetvpp.protocol.messages.devices import (
@@ -45,6 +46,8 @@ class Stay:
     max_power_kw: float | None = None  # The charger's, where the driver states no need.
     planned_vehicle_id: str | None = None  # At a depot's real plug: the van that it is taken to be.
     trip: Trip | None = None  # That van's next, which then sets its need.
+    earlier_kwh: float = 0.0  # What earlier sessions gave it for that trip.
+    spare_kwh: float = 0.0  # The part of its need that its routes can do without.
     said_full: bool = False  # It then lacks nothing, whatever it was thought to need.
 
     @property
@@ -65,19 +68,31 @@ class Stay:
         if self.need:
             self.understand(self.need, self.is_guess)
 
-    def follow_plan(self, trips: list[Trip], charges: list[Charge]) -> None:
+    def follow_plan(self, diary: DepotDiary, guests: list[Charge], last_stays: dict[str, "Stay"]) -> None:
         """A depot tells nobody what its real plugs' sessions need, so this works it out as the depot does."""
         self.planned_vehicle_id = (
             self.vehicle_id
             or self.planned_vehicle_id
-            or vehicle_expected_at(self.charger_id, self.arrival, trips, charges)
+            or vehicle_expected_at(self.charger_id, self.arrival, diary.trips, diary.charges + guests)
         )
-        if planned := planned_need(self.planned_vehicle_id, self.arrival, trips, charges):
-            self.trip, self.need = planned.trip, self._need_of(energy_of(planned.charges), planned.trip.start)
+        if planned := planned_need(self.planned_vehicle_id, self.arrival, diary.trips, diary.charges):
+            self.trip, self.spare_kwh = planned.trip, diary.spare_kwh(planned.trip)
+            if last := last_stays.get(planned.trip.vehicle_id):
+                self._go_on_from(last)
+            energy_kwh = max(0.0, energy_of(planned.charges) - self.earlier_kwh)
+            self.need = self._need_of(energy_kwh, planned.trip.start)
         elif self.trip:
-            self.trip = self.need = None
+            self.trip, self.need, self.spare_kwh = None, None, 0.0
             if self.booked and self.booking:
                 self.book(self.booked, self.booking)
+
+    def _go_on_from(self, last: "Stay") -> None:
+        """The plan knows neither that the van was unplugged for a while, nor that it last left short."""
+        if last.trip and last.trip.start > self.arrival:
+            if last.vehicle_id and self.vehicle_id:  # Without cards it may have been another van.
+                self.earlier_kwh, last.need = last.earlier_kwh + last.metered_kwh, None
+        elif last.need and not last.said_full:
+            self.spare_kwh = max(0.0, self.spare_kwh - max(0.0, last.need.energy_kwh - last.metered_kwh))
 
     def _need_of(self, energy_kwh: float, departure: datetime) -> Session | None:
         if not self.max_power_kw or departure <= self.arrival:
@@ -123,6 +138,7 @@ class Charging:
         self.stays: dict[Key, Stay] = {}
         self._bookings: dict[Key, dict[datetime, tuple[Header, Booking]]] = {}  # by charger or vehicle
         self.past: OrderedDict[Key, Stay] = OrderedDict()
+        self.last_planned: dict[str, dict[str, Stay]] = defaultdict(dict)  # by depot, then by van
         for company, depot in setup.depots.items():
             for plug in depot.plugs:
                 self.charger(company, plug.plug_id)
@@ -171,6 +187,8 @@ class Charging:
             charger.profile = []
         self.stays.pop(key, None)
         self.past[key] = stay
+        if stay.trip:
+            self.last_planned[stay.owner][stay.trip.vehicle_id] = stay
         if len(self.past) > MOST_PAST_STAYS:
             self.past.popitem(last=False)
 

@@ -4,6 +4,7 @@ import contextlib
 from datetime import datetime
 
 from fleetvpp.agents.planning.changes import Changes
+from fleetvpp.agents.sbvpp.fleet_log import FleetLog
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.devices import clip
@@ -19,7 +20,7 @@ class DepotDiary:
         self.unserved: dict[str, str] = {}
         self.planned: Header | None = None
         self.changed: dict[str, Header] = {}  # By route or resource, the last news of it.
-        self.reports: dict[str, VehicleReport] = {}  # Each vehicle's last.
+        self._returns: dict[str, VehicleReport] = {}  # Each vehicle's last report from the depot.
         self.stranded: dict[str, VehicleReport] = {}  # by vehicle
 
     def take_plan(self, header: Header, plan: DepotPlan) -> None:
@@ -41,9 +42,26 @@ class DepotDiary:
         return {closure.resource_id: closure.end for closure in closures if closure.end > time}
 
     def take_report(self, report: VehicleReport) -> None:
-        self.reports[report.vehicle_id] = report
         if report.event == "stranded":
             self.stranded[report.vehicle_id] = report
+        elif report.event != "departed":
+            self._returns[report.vehicle_id] = report
+
+    def spare_kwh(self, trip: Trip) -> float:
+        """How much of its planned charging the van could miss, and keep its reserve until it is next full."""
+        vehicle = next((v for v in self.depot.vehicles if v.vehicle_id == trip.vehicle_id), None)
+        if vehicle is None:
+            return 0.0
+        trips = [own for own in self.trips if own.vehicle_id == trip.vehicle_id]
+        log = FleetLog.model_construct(trips=trips, charges=self.charges, returns=self._returns)
+        efficiency, least_kwh = self.depot.settings.charge_efficiency, vehicle.battery_kwh
+        for ahead in sorted((own for own in trips if own.start >= trip.start), key=lambda own: own.start):
+            level_kwh = log.level_kwh(vehicle, efficiency, ahead.start)
+            if ahead.start > trip.start and level_kwh > 0.99 * vehicle.battery_kwh:
+                break
+            # The plan does not say how low the battery is before a stop.
+            least_kwh = min(least_kwh, 0.0 if ahead.stop else level_kwh - ahead.energy_kwh)
+        return max(0.0, least_kwh - vehicle.reserve_kwh) / efficiency
 
     def forget(self, before: datetime) -> None:
         self.trips = [trip for trip in self.trips if trip.end > before]

@@ -6,6 +6,7 @@ from datetime import date, datetime
 from typing import Any
 
 from fleetvpp.agents.recorder.recording import Entry
+from fleetvpp.agents.sbvpp.guests import Guests
 from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
@@ -145,11 +146,14 @@ class Plant:
                 }
 
     def _follow_plan(self, company: str, session_ids: Iterable[str]) -> None:
-        if diary := self.depots.get(company):
-            for session_id in session_ids:
-                stay = self.charging.stays.get((company, session_id))
-                if stay and stay.max_power_kw:  # Only a gateway states it.
-                    stay.follow_plan(diary.trips, diary.charges)
+        if company not in self.depots:
+            return
+        stays = (self.charging.stays.get((company, session_id)) for session_id in session_ids)
+        if real := [stay for stay in stays if stay and stay.max_power_kw]:  # Only a gateway states it.
+            slots = (slot for slot, _ in self.slots.values() if isinstance(slot, Slot))
+            guests = Guests(slots={str(n): s for n, s in enumerate(slots) if s.owner == company}).charges()
+            for stay in real:
+                stay.follow_plan(self.depots[company], guests, self.charging.last_planned[company])
 
     def _take_notes(self, message: Message[Any]) -> None:
         source, time, payload = message.header.source, message.header.timestamp, message.payload

@@ -116,6 +116,8 @@ def _departures(moment: Moment) -> Iterator[Concern]:
     for flow in sorted(short, key=lambda flow: -flow.short_kwh):
         if not ((stay := flow.charger.stay) and (need := stay.need)):
             continue
+        if flow.short_kwh <= stay.spare_kwh + NOTICEABLE_KWH:
+            continue
         is_hopeless = flow.short_kwh < need.energy_kwh - need.reachable_kwh + NOTICEABLE_KWH
         # A shared car asks for a full battery whenever it parks, and nobody counts on that.
         if (
@@ -146,7 +148,7 @@ def _sites(moment: Moment) -> Iterator[Concern]:
     for flow in moment.flows.values():
         stay = flow.charger.stay
         if stay and stay.need and not stay.is_guess and flow.status in ("waiting", "charging"):
-            left_kwh = stay.need.energy_kwh - flow.delivered_kwh - flow.short_kwh
+            left_kwh = stay.need.energy_kwh - flow.delivered_kwh - max(flow.short_kwh, stay.spare_kwh)
             rows[stay.owner].append(
                 (left_kwh, stay.need.max_power_kw, (stay.need.departure - moment.now) / HOUR)
             )
@@ -278,8 +280,10 @@ def _left_short(moment: Moment) -> Iterator[Concern]:
     for stay in reversed(moment.plant.charging.past.values()):
         if stay.left_at is None or moment.now > stay.left_at + RECENT:
             break
+        if stay.need is None or stay.is_guess or stay.said_full:
+            continue
         lack_kwh = stay.reachable_kwh - stay.metered_kwh
-        if stay.need and not (stay.is_guess or stay.said_full) and lack_kwh > NOTICEABLE_KWH:
+        if min(lack_kwh, stay.need.energy_kwh - stay.spare_kwh - stay.metered_kwh) > NOTICEABLE_KWH:
             lacks[stay.owner].append((lack_kwh, stay.session_id))
     for owner, short in lacks.items():
         yield Concern(

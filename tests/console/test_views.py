@@ -24,6 +24,7 @@ from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.markets import DischargeConfig
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow, ChargerState, ChargerStates
+from fleetvpp.protocol.messages.charging_slots import ChargingRequest, ChargingSlots, Slot
 from fleetvpp.protocol.messages.community import CommunitySettlement, Statement
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
@@ -429,6 +430,66 @@ def test_a_real_van_that_draws_nothing_is_flagged_unless_it_says_it_is_full(late
     left = EndDeviceEvent(kind="unplugged", time=at(12), **ids)
     late_van.tell(at(12), "gate", "vans", EndDeviceEvents(events=[left]))
     assert [kind for kind, _ in flagged + concerns(late_van.at(at(12)))] == kinds
+
+
+def plan_for_van_1(story, *trips_kwh):
+    """It is full by noon, has 36 kWh above its reserve, and charges 9 kWh between trips."""
+    ids = {"vehicle_id": "van-1", "driver_id": "d"}
+    trips = [
+        Trip(route_id=f"r{n}", start=at(12 + 2 * n), end=at(13 + 2 * n), energy_kwh=kwh, **ids)
+        for n, kwh in enumerate(trips_kwh)
+    ]
+    charges = [
+        Charge(vehicle_id="van-1", plug_id="wall", start=at(start_h), end=at(end_h), power_kw=10)
+        for start_h, end_h in ((9, 12), (13, 14))
+    ]
+    story.tell(at(7), "vans", "operator", DepotPlan(trips=trips, charges=charges, unserved={}))
+
+
+def at_the_wall(story, start_h, end_h=None, kwh=0, card=None):
+    """Returns the kinds of concern about vans, once it has come or, with an end, gone."""
+    ids = {"charger_id": "wall", "session_id": f"from-{start_h}"}
+    came = EndDeviceEvent(kind="plugged", time=at(start_h), max_power_kw=11, vehicle_id=card, **ids)
+    story.tell(at(start_h), "gate", "vans", EndDeviceEvents(events=[came]))
+    if end_h:
+        reading = IntervalReading(start=at(start_h), end=at(end_h), power_kw=kwh / (end_h - start_h), **ids)
+        story.tell(at(end_h), "gate", "vans", MeterReadings(readings=[reading]))
+        left = EndDeviceEvent(kind="unplugged", time=at(end_h), **ids)
+        story.tell(at(end_h), "gate", "vans", EndDeviceEvents(events=[left]))
+    story.turn(at(end_h or start_h), "operator", "vans")
+    return [kind for kind, _ in concerns(story.at(at(end_h or start_h)))]
+
+
+@pytest.mark.parametrize(
+    ("trips_kwh", "kinds"), [([28], []), ([30], ["will_miss_departure"]), ([20, 19], ["will_miss_departure"])]
+)
+def test_a_real_van_8_kwh_short_of_the_plan_is_flagged_only_if_its_routes_need_them(story, trips_kwh, kinds):
+    plan_for_van_1(story, *trips_kwh)
+    assert at_the_wall(story, 10) == kinds
+
+
+@pytest.mark.parametrize(("first_kwh", "kinds"), [(30, []), (25, ["will_miss_departure"])])
+def test_what_a_real_van_missed_before_its_last_route_is_not_spared_again(story, first_kwh, kinds):
+    plan_for_van_1(story, 20, 19)
+    assert at_the_wall(story, 9, 12, first_kwh) == []
+    assert at_the_wall(story, 13.5) == kinds
+
+
+@pytest.mark.parametrize(("card", "kinds"), [("van-1", []), (None, ["will_miss_departure", "left_short"])])
+def test_a_real_van_that_is_plugged_in_again_keeps_what_it_got_if_a_card_names_it(story, card, kinds):
+    plan_for_van_1(story, 36)
+    at_the_wall(story, 9, 11, 20, card)
+    assert at_the_wall(story, 11.05, card=card) == kinds
+
+
+def test_a_guest_at_a_real_plug_is_not_taken_for_the_next_van(story):
+    plan_for_van_1(story, 36)
+    stay = {"start": at(8), "end": at(8.75)}
+    ids = {"request_id": "g", "customer": "ev", "vehicle_id": "ev", "connector": "ccs2"}
+    request = ChargingRequest(energy_kwh=3, max_power_kw=4, **ids, **stay)
+    slot = Slot(request=request, owner="vans", plug_id="wall", profile=[Stretch(power_kw=4, **stay)], **stay)
+    story.tell(at(7), "grid", "operator", ChargingSlots(slots=[slot]))
+    assert at_the_wall(story, 8, 8.75, 3) == []
 
 
 def test_a_planned_vans_form_moves_its_route_until_the_plan_lets_it_go(late_van):
