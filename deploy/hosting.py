@@ -26,6 +26,10 @@ STATE_FOLDER = "state"
 WIND_DOWN = timedelta(seconds=2)
 
 
+def state_file(run: Path, participant: str) -> Path:
+    return run / STATE_FOLDER / f"{participant}.sqlite"
+
+
 def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
     """Each role is imported here, so that a process loads only the libraries that its own needs."""
     scenario = setup.scenario
@@ -129,7 +133,7 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
         return HostSettings(
             setup.plant,
             peers,
-            run / STATE_FOLDER / f"{participant}.sqlite",
+            state_file(run, participant),
             live,
             parents=parents_of(participant, scenario),
             setup_digest=setup_digest(setup, participant),
@@ -137,7 +141,7 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
         )
 
     if live:
-        close_journal(name, setup, settings(name).state_file, lambda earlier: make_role(name, earlier, run))
+        close_journal(name, setup, state_file(run, name), lambda earlier: make_role(name, earlier, run))
     if name in scenario.gateway:
         from fleetvpp.gateways.host import GatewayHost
 

@@ -21,10 +21,15 @@ def agent(
     """Run one agent of a scenario."""
     from fleetvpp.agents.runtime.mqtt import BrokerAddress
     from fleetvpp.deploy.agent_process import is_supervised, run_agent
+    from fleetvpp.deploy.changed_setup import claim_state
+    from fleetvpp.deploy.hosting import state_file
     from fleetvpp.deploy.scenario_file import load_setup
 
     logs.log_as(name)
     # A supervisor shows progress for all its agents, on the same terminal.
     with nullcontext() if is_supervised() else working(f"Reading {scenario}"):
         setup = load_setup(scenario)
-    run_agent(name, setup, BrokerAddress.parse(broker), out or Path("runs") / setup.scenario.name)
+    address, run = BrokerAddress.parse(broker), out or Path("runs") / setup.scenario.name
+    if name in setup.scenario.roles and not is_supervised():  # A supervisor has cleared the folder.
+        claim_state(setup, state_file(run, name))
+    run_agent(name, setup, address, run)

@@ -12,6 +12,8 @@ from paho.mqtt import publish
 
 from fleetvpp.agents.runtime.mqtt import BrokerAddress
 from fleetvpp.deploy.broker import embedded_broker
+from fleetvpp.deploy.launch import launch
+from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import EndDeviceEvents
 from fleetvpp.protocol.messages.planning import Records
 from fleetvpp.protocol.messages.runtime import SetAside
@@ -164,6 +166,24 @@ def test_an_unreachable_broker_is_named_without_its_password(tmp_path):
         )
     assert address in done.stderr and "hush" not in done.stderr
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("change", [("limit_kw = 1", "limit_kw = 2"), ("days = 1", 'clock = "wall"')])
+def test_an_agent_on_its_own_refuses_the_state_of_another_scenario(change, bare, tmp_path, monkeypatch):
+    monkeypatch.setattr("fleetvpp.deploy.agent_process.run_agent", lambda *_: None)
+    command = ("agent", "evpp", "--scenario", bare, "--broker", "127.0.0.1:1", "--out", tmp_path)
+    first, second = bare.read_text(), bare.read_text().replace(*change)
+    launch(load_setup(bare), tmp_path, in_process=True)
+    fleetvpp(*command)
+    bare.write_text(second)
+    assert "evpp.sqlite: it holds a run of another scenario" in fleetvpp(*command, expect=2).stderr
+    bare.write_text(first + "\n# Only a comment is new.")
+    fleetvpp(*command)
+
+    (tmp_path / "state" / "evpp.sqlite").unlink()
+    fleetvpp(*command)
+    bare.write_text(second)
+    fleetvpp(*command)  # No turn has been taken, so there is nothing to mix up.
 
 
 def test_bad_input_exits_with_2_and_its_cause(tmp_path):
