@@ -26,14 +26,15 @@ def open_ledger(setup: Setup, recording_path: Path) -> Ledger:
     if setup.scenario.clock != "wall":
         return Ledger(setup)
     ledger = Ledger(setup, spool_folder=recording_path.parent)
-    segments = opened_segments(recording_path) if recording_path.exists() else ()
-    for place, (number, path, file) in enumerate(segments):
-        with suppress(InputError, ValueError):  # A damaged old segment must not stop the plant.
-            # A company that has left the scenario is still part of its past.
-            companies = parse_header(path, file.readline()).setup.scenario.market_companies
-            ledger.market_companies |= set(companies) - set(setup.scenario.roles)
-            if place == 0 and number > 1:
-                ledger.position = _bought_before(file)
+    # A segment that is missing, unreadable or damaged must not stop the plant.
+    with suppress(OSError):
+        for place, (number, path, file) in enumerate(opened_segments(recording_path)):
+            with suppress(InputError, ValueError):
+                # A company that has left the scenario is still part of its past.
+                companies = parse_header(path, file.readline()).setup.scenario.market_companies
+                ledger.market_companies |= set(companies) - set(setup.scenario.roles)
+                if place == 0 and number > 1:
+                    ledger.position = _bought_before(file)
     return ledger
 
 

@@ -42,8 +42,11 @@ class Spool(Generic[T]):
         return items
 
     def extend(self, items: Iterable[T]) -> None:
+        full_pages = len(self._newest) // PAGE_ITEMS
         self._newest.extend(items)
-        with suppress(OSError):  # While the disk is full they stay in memory.
+        if len(self._newest) // PAGE_ITEMS == full_pages:
+            return
+        with suppress(OSError):  # On a full or read-only disk they stay in memory. The next page tries again.
             while self._folder and len(self._newest) >= PAGE_ITEMS:
                 self._put_away(self._newest[:PAGE_ITEMS])
                 del self._newest[:PAGE_ITEMS]
@@ -56,5 +59,6 @@ class Spool(Generic[T]):
         data = pickle.dumps(page)
         self._file.seek(self._offsets[-1])
         if self._file.write(data) != len(data):
+            self._file.truncate(self._offsets[-1])  # The agents' state needs the last free bytes more.
             raise OSError("the disk is full")
         self._offsets.append(self._offsets[-1] + len(data))

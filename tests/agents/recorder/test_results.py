@@ -1,5 +1,6 @@
 """The result files of recordings with second thoughts, restarts and missing parts."""
 
+import io
 import random
 import tarfile
 from datetime import date
@@ -151,6 +152,13 @@ def test_the_prices_of_a_segment_that_is_gone_still_hold(live_run):
     assert summary["account"]["energy_cost"] == pytest.approx(7 * 0.5 * 50 / 1000, abs=0.001)
 
 
+def test_an_old_segment_that_cannot_be_opened_keeps_no_plant_from_starting(live_run):
+    (segment := live_run / "segments" / "events-000001.jsonl").unlink()
+    segment.mkdir()
+    recording = Recording(live_run / "events.jsonl")
+    assert open_ledger(recording.setup, recording.path).market_companies == {"office"}
+
+
 def test_the_past_of_a_company_that_has_left_stays_in_the_account(live_run, tmp_path):
     recording = Recording(live_run / "events.jsonl")
     renamed = live_setup(tmp_path / "s", ("[sbvpp.office]", "[sbvpp.shop]"), ("fleets.office", "fleets.shop"))
@@ -181,3 +189,22 @@ def test_readings_kept_on_disk_give_the_same_files_even_if_some_come_late(disk, 
         files.append({path.name: path.read_bytes() for path in tmp_path.iterdir()})
     assert files[0] == files[1] and len(rows(tmp_path / "records.csv")) == len(ledger.records) == 240
     assert ledger.readings["office"].pages == (25 if disk == "free" else 1)
+
+
+def test_a_full_disk_is_tried_once_a_page_and_keeps_no_part_of_one(tmp_path, monkeypatch):
+    class Disk(io.BytesIO):
+        room, writes = 3, 0
+
+        def write(self, data):
+            self.writes += 1
+            return super().write(data[: self.room])
+
+    disk, numbers = Disk(), spool.Spool(tmp_path)
+    monkeypatch.setattr(spool, "PAGE_ITEMS", 5)
+    monkeypatch.setattr(spool, "TemporaryFile", lambda **_: disk)
+    for number in range(19):
+        numbers.extend([number])
+    assert (disk.writes, disk.getvalue(), list(numbers)) == (3, b"", [*range(19)])
+    disk.room = 1000
+    numbers.extend([19, 20])
+    assert (numbers.pages, list(numbers)) == (5, [*range(21)])
