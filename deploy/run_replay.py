@@ -121,11 +121,9 @@ def _renewed_kinds(original: Setup, changed: Setup, events: list[OutsideEvent], 
 def first_days(setup: Setup, days: int) -> Setup:
     if days >= (setup.scenario.days or 0):
         return setup
-    shorter = setup.model_copy(update={"scenario": setup.scenario.model_copy(update={"days": days})})
-    if setup.scenario.community:
-        # It clears tomorrow only if the scenario has one, so the same decisions need the same days.
-        return setup.model_copy(update={"recorded_until": shorter.ends_at})
-    return shorter
+    shorter = setup.scenario.model_copy(update={"days": days})
+    recorded_days = setup.recorded_days or setup.scenario.days
+    return setup.model_copy(update={"scenario": shorter, "recorded_days": recorded_days})
 
 
 def compare(recorded: Recording, replayed: Recording) -> tuple[int, Difference | None]:

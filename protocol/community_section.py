@@ -78,10 +78,12 @@ class CommunityDays:
             raise ValueError("the setup has no community")
         self.config = setup.scenario.community
         self._scenario, self._days = setup.scenario, setup.community_days
+        # A replay of the first days must clear the next as the recorded run did, or its decisions differ.
+        self._count = setup.recorded_days or setup.scenario.days
 
     def includes(self, day: date) -> bool:
-        number, count = (day - self._scenario.start).days, self._scenario.days
-        return number >= 0 and (count is None or number < count)
+        number = (day - self._scenario.start).days
+        return number >= 0 and (self._count is None or number < self._count)
 
     def today(self, now: datetime) -> date:
         return now.astimezone(self._scenario.zone).date()

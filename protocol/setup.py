@@ -28,6 +28,7 @@ class Setup(Model):
         default=None, description="Played in place of the scenario's own events, in a replay."
     )
     recorded_until: Time | None = Field(default=None, description="Where that recording ends.")
+    recorded_days: int | None = Field(default=None, description="Its scenario's, if the replay has fewer.")
     assumptions: list[str] = []
 
     @property

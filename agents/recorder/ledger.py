@@ -13,6 +13,7 @@ from fleetvpp.agents.recorder.spool import Spool
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.chargers import Bookings
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot
+from fleetvpp.protocol.messages.community import CommunityClearing, MemberPlan
 from fleetvpp.protocol.messages.devices import (
     EndDeviceEvent,
     EndDeviceEvents,
@@ -138,10 +139,18 @@ class Ledger:
     def take(self, entry: TurnRecord | Message[Any]) -> None:
         if isinstance(entry, Message):
             self._take_message(entry)
-            self.community.take(entry)
+            if not self._is_for_a_later_day(entry):
+                self.community.take(entry)
             enter_in_books(self.regulation, entry)
         else:
             self._take_turn(entry)
+
+    def _is_for_a_later_day(self, message: Message[Any]) -> bool:
+        """A replay of a community's first days clears one more, which is no part of its results."""
+        payload, days = message.payload, self.scenario.days
+        if days is None or not isinstance(payload, CommunityClearing | MemberPlan):
+            return False
+        return (payload.day - self.scenario.start).days >= days
 
     def _take_turn(self, turn: TurnRecord) -> None:
         self.pids[turn.agent], self._turn_time = turn.pid, turn.time

@@ -1,13 +1,14 @@
 import shutil
-from datetime import datetime
+from datetime import date, datetime
 
 import pytest
 
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.deploy.launch import launch
 from fleetvpp.deploy.log_replay import setup_for_log
-from fleetvpp.deploy.run_replay import setup_for_recording
+from fleetvpp.deploy.run_replay import first_days, setup_for_recording
 from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.protocol.community_section import CommunityDays
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions, SessionHistory
 from fleetvpp.protocol.messages.outside import OutsideEvents
 from fleetvpp.tables.csv_table import write_table
@@ -80,11 +81,19 @@ def test_what_happens_as_the_last_replayed_day_ends_is_no_difference(tmp_path):
     assert summary(tmp_path / "again")["complete"]
 
 
+def test_a_community_cut_to_its_first_day_still_has_a_tomorrow():
+    setup = first_days(first_days(load_setup(ROOT / "examples" / "community"), 2), 1)
+    assert setup.scenario.days == 1
+    assert [CommunityDays(setup).includes(date(2026, 6, day)) for day in (2, 4, 5)] == [True, True, False]
+
+
 @pytest.mark.slow
 def test_a_communitys_first_day_replays_although_it_clears_the_second(run_once, tmp_path):
     run = run_once("community", "up", ROOT / "examples" / "community" / "scenario.toml", "--headless")
     assert "are the same as in" in replay(run, tmp_path, "--days", "1").stdout
-    assert summary(tmp_path)["end"] == "2026-06-03T00:00:00+02:00"
+    result = summary(tmp_path)
+    assert result["complete"] and result["end"] == "2026-06-03T00:00:00+02:00"
+    assert result["community"]["days"] == summary(run)["community"]["days"][:1]
 
 
 def test_a_what_if_plays_an_edited_log(small_run, tmp_path):
