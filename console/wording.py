@@ -1,6 +1,6 @@
 """Small turns of phrase."""
 
-from datetime import date
+from datetime import date, datetime
 
 
 def counted(number: int, noun: str) -> str:
@@ -16,3 +16,7 @@ def sentence(clause: str) -> str:
 
 def dated(day: date) -> str:
     return f"{day.day} {day:%b %Y}"
+
+
+def clock_time(local: datetime, today: date) -> str:
+    return f"{local:%H:%M}" if local.date() == today else f"{local:%H:%M} on {local.day} {local:%b}"

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
+from fleetvpp.console.wording import clock_time
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow
 from fleetvpp.protocol.messages.charging_slots import ChargingSlots
@@ -22,7 +23,8 @@ def news_of(message: Message[Any], scenario: Scenario) -> Iterator[str]:
     source, destination, payload = message.header.source, message.header.destination, message.payload
 
     def clock(moment: datetime) -> str:
-        return f"{moment.astimezone(scenario.zone):%H:%M}"
+        told_on = message.header.timestamp.astimezone(scenario.zone).date()
+        return clock_time(moment.astimezone(scenario.zone), told_on)
 
     def span(start: datetime, end: datetime) -> str:
         return f"{clock(start)} to {clock(end)}"

@@ -9,6 +9,7 @@ from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.console.plant.charging import Charger, Key
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.plant.state import Plant
+from fleetvpp.console.wording import clock_time
 from fleetvpp.protocol.base import Period
 from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.quarters import HOUR, QUARTER_H, QUARTER_S, quarter_of, quarter_start, quarters_of_day
@@ -69,9 +70,7 @@ class Moment:
         return time.astimezone(self.zone)
 
     def clock(self, time: datetime) -> str:
-        local = self.local(time)
-        same_day = local.date() == self.local(self.now).date()
-        return f"{local:%H:%M}" if same_day else f"{local:%H:%M} on {local.day} {local:%b}"
+        return clock_time(self.local(time), self.local(self.now).date())
 
     def span(self, period: Period) -> str:
         return f"from {self.clock(period.start)} to {self.clock(period.end)}"
@@ -156,7 +155,8 @@ class Moment:
             return Flow(charger, fault or "full", 0.0, delivered_kwh)
         if left_kwh < 1e-3 and not (state and power_kw):
             return Flow(charger, fault or "full", 0.0, max(need.energy_kwh, stay.metered_kwh))
-        short_kwh = max(0.0, left_kwh - self._most_kwh(charger.site, need.max_power_kw, need.departure))
+        most_kw = min(need.max_power_kw, state.takes_kw) if state and state.takes_kw else need.max_power_kw
+        short_kwh = max(0.0, left_kwh - self._most_kwh(charger.site, most_kw, need.departure))
         return Flow(charger, status, power_kw, delivered_kwh, short_kwh)
 
     @cached_property

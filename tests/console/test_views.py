@@ -508,3 +508,20 @@ def test_a_replaced_or_lifted_restriction_is_shown_for_the_time_that_it_held(sto
     grid = grid_day(story.at(at(11)))
     assert grid.restriction_kw[31:41] == [None, 50, 50, 50, 50, 20, 20, 20, 20, None]
     assert [(cap.start, cap.end) for cap in grid.restrictions] == [(at(9), at(10)), (at(8), at(9))]
+
+
+def test_an_event_names_the_day_of_a_time_that_is_not_its_own(story):
+    restrict(story, 8, 38, 5)
+    assert story.plant.news[0][1] == "the grid restricts the plant to 20 kW from 08:00 to 14:00 on 3 Jun"
+
+
+def test_a_real_car_that_takes_less_than_its_plug_gives_is_flagged_at_once(story):
+    booking = Booking(charger_id="wall", departure=at(12), energy_kwh=20)
+    story.tell(at(7), "operator", "office", Bookings(bookings=[booking]))
+    plugged = EndDeviceEvent(kind="plugged", time=at(8), max_power_kw=11, charger_id="wall", session_id="s")
+    story.tell(at(8), "gate", "office", EndDeviceEvents(events=[plugged]))
+    story.turn(at(8), "office")
+    assert concerns(story.at(at(8))) == []
+    state = ChargerState(charger_id="wall", condition="charging", reason="so", limit_kw=11, takes_kw=3.5)
+    story.tell(at(8), "gate", None, ChargerStates(site="office", headroom_kw=20, chargers=[state]))
+    assert "at least 6.0 kWh short of 20.0 kWh" in attention(story.at(at(8))).concerns[0].detail
