@@ -1,6 +1,7 @@
 import fcntl
 import gc
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -20,6 +21,8 @@ settings.register_profile(
 gc.set_threshold(100_000)  # As the commands do.
 settings.load_profile("seeded")
 os.environ.pop("FLEETVPP_BROKER", None)
+# A background job ignores Ctrl-C, and so would every command that the tests start and interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
