@@ -1,13 +1,11 @@
 """One stay at a real charger: its energy, and what its owner wants of it."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from fleetvpp.gateways.register import Register
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.devices import IntervalReading, Stretch, energy_of
-from fleetvpp.protocol.quarters import HOUR, quarter_of
-
-SECOND = timedelta(seconds=1)
+from fleetvpp.protocol.quarters import HOUR, SECOND, quarter_of
 
 
 class Transaction(Model):

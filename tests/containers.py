@@ -3,7 +3,9 @@
 import fcntl
 import io
 import os
+import re
 import secrets
+import shlex
 import subprocess
 import tarfile
 import time
@@ -60,6 +62,12 @@ class Project:
 
     def compose(self, *arguments):
         return stand_in.run(*compose_command(), *arguments, cwd=self.folder, env=self._environment, input="")
+
+    def paste(self, example):
+        """Lines of the manual, for this project, its image and the Compose at hand."""
+        example = re.sub(r"fleetvpp:[\d.]+", IMAGE, example).replace("plant-compose", self.name)
+        script = example.replace("docker compose", shlex.join(compose_command()))
+        stand_in.run("sh", "-ec", script, cwd=self.folder, env=self._environment, input="")
 
     def containers(self):
         labels = [f"com.docker.compose.project={self.name}", "com.docker.compose.oneoff=False"]

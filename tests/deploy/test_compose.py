@@ -9,7 +9,7 @@ import pytest
 
 from containers import built_clone, project
 from fleetvpp.deploy.deployment_folder import demo_setup
-from support import fleetvpp_process, metered, rows, summary
+from support import blocks, fleetvpp_process, metered, rows, summary
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -65,7 +65,7 @@ def test_the_demo_gives_the_local_runs_meters_and_stays_finished(clone, run_once
         assert "Traceback" not in demo.logs()
 
 
-def test_in_the_live_demo_a_charger_needs_its_password_and_its_energy_is_recorded(clone, tmp_path):
+def test_in_the_live_demo_a_charger_needs_its_password_and_its_energy_survives_a_backup(clone, tmp_path):
     with project(clone, COMPOSE_FILE="docker-compose.live.yml") as demo:
         demo.compose("up", "--detach", "yard-gateway", "aggregator")
         demo.wait_for_health(["yard-gateway", "yard", "aggregator", "recorder"])
@@ -87,4 +87,16 @@ def test_in_the_live_demo_a_charger_needs_its_password_and_its_energy_is_recorde
         assert sum(float(row["energy_kwh"]) for row in meters) == pytest.approx(0.003, abs=0.001)
         assert all(
             json.loads(line)["agent"] == "yard" for line in demo.containers()["yard"].logs().splitlines()
+        )
+
+        # Without each one's last line, which would start the whole plant.
+        examples = (block for block in blocks("operations.md", "sh") if "backup.tar.gz" in block)
+        backup, restore = (example.removesuffix("docker compose up --detach\n") for example in examples)
+        demo.paste(backup)
+        demo.compose("down", "--volumes")
+        demo.paste(restore)
+        assert rows(demo.copy("recorder", "/data", tmp_path / "restored") / "meters.csv") == meters
+        assert (
+            demo.copy("yard-gateway", "/given/ocpp.passwords", tmp_path / "restored").read_text().split()
+            == lines
         )
