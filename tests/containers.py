@@ -67,7 +67,7 @@ class Project:
         """Lines of the manual, for this project, its image and the Compose at hand."""
         example = re.sub(r"fleetvpp:[\d.]+", IMAGE, example).replace("plant-compose", self.name)
         script = example.replace("docker compose", shlex.join(compose_command()))
-        stand_in.run("sh", "-ec", script, cwd=self.folder, env=self._environment, input="")
+        stand_in.run("sh", "-ec", script, cwd=self.folder, env=self._environment, input="", timeout=200)
 
     def containers(self):
         labels = [f"com.docker.compose.project={self.name}", "com.docker.compose.oneoff=False"]

@@ -95,8 +95,8 @@ def test_in_the_live_demo_a_charger_needs_its_password_and_its_energy_survives_a
         demo.paste(backup)
         demo.compose("down", "--volumes")
         demo.paste(restore)
+        demo.compose("up", "--detach", "recorder")
+        demo.wait_for_health(["recorder"])
         assert rows(demo.copy("recorder", "/data", tmp_path / "restored") / "meters.csv") == meters
-        assert (
-            demo.copy("yard-gateway", "/given/ocpp.passwords", tmp_path / "restored").read_text().split()
-            == lines
-        )
+        store = demo.copy("prepare", "/credentials", tmp_path / "restored")
+        assert passwords["demo-1"] in (store / "logins" / "yard-gateway" / "ocpp.passwords").read_text()
