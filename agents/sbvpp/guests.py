@@ -5,6 +5,7 @@ from datetime import datetime
 from fleetvpp.agents.minute_grid import BOOKING_HORIZON
 from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.agents.plug_pool import PlugGroup, PlugPool, Use
+from fleetvpp.agents.sbvpp.planned_need import guest_charges
 from fleetvpp.optimizers.prioritisers.search import Searcher
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.charging_slots import ChargingRequest, GuestOffers, Slot
@@ -20,11 +21,7 @@ class Guests(Model):
         return (self.slots.pop(ticket, None) or self.requests.pop(ticket, None)) is not None
 
     def charges(self) -> list[Charge]:
-        return [
-            Charge(**dict(stretch), vehicle_id="guest", plug_id=slot.plug_id)
-            for slot in self.slots.values()
-            for stretch in slot.profile
-        ]
+        return guest_charges(self.slots.values())
 
     def refit(self, company: str, situation: Situation, now: datetime, offers: GuestOffers) -> None:
         self.slots = {ticket: slot for ticket, slot in self.slots.items() if slot.end > now - HOUR}

@@ -11,7 +11,7 @@ from fleetvpp.agents.plug_pool import OVERSTAY
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.messages.charging_slots import ChargingRequest, ChargingRequests, ChargingSlots, Slot
-from fleetvpp.protocol.messages.planning import PlugStay, Trip
+from fleetvpp.protocol.messages.planning import WAITING, PlugStay, Trip
 
 # Asked for on top of the bare need, so that the vehicle may leave a little short of full.
 SPARE_SHARE = 0.1
@@ -19,7 +19,6 @@ SPARE_SHARE = 0.1
 PREFERRED_ABOVE = 0.5
 SHRUNK_KWH = 0.1
 MOST_ATTEMPTS = 10
-WAITING = "it waits for an outside charging slot"
 
 
 class OutsideCharge(Model):

@@ -7,10 +7,10 @@ from datetime import datetime
 from fleetvpp.agents.planning.changes import Changes
 from fleetvpp.agents.planning.jobs import Job, in_parts, job_for, relayed
 from fleetvpp.agents.planning.situation import Situation
-from fleetvpp.agents.sbvpp.long_routes import WAITING, OutsideCharges, wants_stop
+from fleetvpp.agents.sbvpp.long_routes import OutsideCharges, wants_stop
 from fleetvpp.protocol.depot import Route
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests
-from fleetvpp.protocol.messages.planning import RouteExtension
+from fleetvpp.protocol.messages.planning import WAITING, RouteExtension
 from fleetvpp.protocol.quarters import HOUR
 
 HORIZONS_AHEAD = 1.5

@@ -1,9 +1,10 @@
 """What a depot's plan means for a van at a real plug. The depot charges and the console warns by it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
+from fleetvpp.protocol.messages.charging_slots import Slot
 from fleetvpp.protocol.messages.planning import Charge, Trip
 from fleetvpp.protocol.quarters import HOUR, QUARTER
 
@@ -13,6 +14,14 @@ MATCH_WITHIN = 12 * HOUR
 class PlannedNeed(NamedTuple):
     trip: Trip
     charges: list[Charge]
+
+
+def guest_charges(slots: Iterable[Slot]) -> list[Charge]:
+    return [
+        Charge(**dict(stretch), vehicle_id="guest", plug_id=slot.plug_id)
+        for slot in slots
+        for stretch in slot.profile
+    ]
 
 
 def vehicle_expected_at(

@@ -6,7 +6,7 @@ from datetime import date, datetime
 from typing import Any
 
 from fleetvpp.agents.recorder.recording import Entry
-from fleetvpp.agents.sbvpp.guests import Guests
+from fleetvpp.agents.sbvpp.planned_need import guest_charges
 from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
@@ -151,7 +151,7 @@ class Plant:
         stays = (self.charging.stays.get((company, session_id)) for session_id in session_ids)
         if real := [stay for stay in stays if stay and stay.max_power_kw]:  # Only a gateway states it.
             slots = (slot for slot, _ in self.slots.values() if isinstance(slot, Slot))
-            guests = Guests(slots={str(n): s for n, s in enumerate(slots) if s.owner == company}).charges()
+            guests = guest_charges(slot for slot in slots if slot.owner == company)
             for stay in real:
                 stay.follow_plan(self.depots[company], guests, self.charging.last_planned[company])
 

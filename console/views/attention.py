@@ -10,12 +10,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from fleetvpp.agents.sbvpp.long_routes import WAITING
 from fleetvpp.console.views.agents import silent_since
 from fleetvpp.console.views.moment import DEVICE_FAULTS, NOTICEABLE_KWH, Moment
 from fleetvpp.console.wording import counted, sentence
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.charging_slots import Refusal
+from fleetvpp.protocol.messages.planning import WAITING
 from fleetvpp.protocol.quarters import DAY, DAY_QUARTERS, HOUR, QUARTER, QUARTER_H, QUARTER_S, quarter_start
 
 # Something that is over stays in the list this long.

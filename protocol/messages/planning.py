@@ -10,6 +10,8 @@ from fleetvpp.protocol.messages.devices import Stretch
 from fleetvpp.protocol.payload import Payload
 
 Algorithm = Literal["ga", "gaec", "pso"]
+# The one reason in a plan's `unserved` that is no failure yet.
+WAITING = "it waits for an outside charging slot"
 
 
 class PlugStay(Period):

@@ -2,6 +2,8 @@
 
 import asyncio
 import shutil
+import subprocess
+import sys
 from contextlib import contextmanager
 
 import httpx
@@ -129,3 +131,10 @@ def test_the_command_names_what_is_wrong(http, small_run, tmp_path, monkeypatch)
     assert "already in use" in fleetvpp("console", tmp_path, "--address", taken, expect=2).stderr
     monkeypatch.setenv("FLEETVPP_CONSOLE_TOKEN", "short")
     assert "FLEETVPP_CONSOLE_TOKEN: use 16" in fleetvpp("console", tmp_path, expect=2).stderr
+
+
+def test_the_console_loads_no_solver():
+    code = "import sys, fleetvpp.console.server, fleetvpp.console.report; print('numba' in sys.modules)"
+    assert (
+        subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True).stdout == "False\n"
+    )
