@@ -81,7 +81,7 @@ def _company_role(name: str, setup: Setup) -> Role[Any]:
         from fleetvpp.agents.community.rental_site import RentalSite
 
         return RentalSite(name, setup)
-    is_live = scenario.gateway_of(name) in scenario.gateway
+    is_live = scenario.has_real_chargers(name)
     if name in setup.depots:
         return _depot_role(name, scenario, setup.depots[name], is_live)
     return _market_role(name, scenario, is_live)

@@ -60,7 +60,7 @@ class CommunityConfig(Section):
         for name, member in self.members.items():
             key = f"community.members.{name}"
             if name in scenario.sbvpp:
-                if scenario.sbvpp[name].depot is not None or scenario.gateway_of(name) in scenario.gateway:
+                if scenario.sbvpp[name].depot is not None or scenario.has_real_chargers(name):
                     yield f"{key}: a company with a depot or on a gateway cannot be a member"
                 if member != MemberConfig():
                     yield f"{key}: a company's table here must be empty"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time, timedelta
+from typing import Any
 from zoneinfo import ZoneInfo
 
 QUARTER_S = 900
@@ -48,3 +49,10 @@ def energy_by_quarter(start: datetime, end: datetime, power_kw: float) -> Iterat
     for quarter in quarters_touched(start, end):
         overlap_s = min(end_s, (quarter + 1) * QUARTER_S) - max(start_s, quarter * QUARTER_S)
         yield quarter, power_kw * overlap_s / 3600
+
+
+def drop_before(first: int | date, *tables: dict[Any, Any]) -> None:
+    """The tables are by quarter-hour, or by day."""
+    for by_time in tables:
+        for key in [key for key in by_time if key < first]:
+            del by_time[key]

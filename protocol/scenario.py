@@ -300,6 +300,9 @@ class Scenario(Section):
         """Who stands for the chargers of a company or a feeder: its gateway, or else as for the drivers."""
         return next((name for name, g in self.gateway.items() if grid_point in g.sites), self.drivers)
 
+    def has_real_chargers(self, grid_point: str) -> bool:
+        return self.gateway_of(grid_point) in self.gateway
+
     @property
     def grid_limits_kw(self) -> dict[str, float]:
         """By grid point: each company's connection, and what each feeder has for its public plugs."""

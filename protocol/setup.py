@@ -35,6 +35,17 @@ class Setup(Model):
     def ends_at(self) -> datetime | None:
         return min(filter(None, (self.scenario.ends_at, self.recorded_until)), default=None)
 
+    def listed_chargers(self) -> dict[tuple[str, str], str]:
+        """By owner and id, each one's grid point. A simulated fleet's appear only as they are used."""
+        scenario = self.scenario
+        points = {(name, plug.plug_id): name for name, depot in self.depots.items() for plug in depot.plugs}
+        for dvpp, config in scenario.dvpp.items():
+            points |= {(dvpp, plug.plug_id): name for name, f in config.feeders.items() for plug in f.plugs}
+        for gateway in scenario.gateway.values():
+            for name, site in gateway.sites.items():
+                points |= {(scenario.owner_of(name), charger_id): name for charger_id in site.chargers}
+        return points
+
 
 class RecordingHeader(Model):
     format: Literal["fleetvpp-recording"] = "fleetvpp-recording"

@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -41,6 +42,12 @@ def at(hours):
 def session(name, arrival_h, departure_h, kwh, kw=7.0):
     times = {"arrival": at(arrival_h), "departure": at(departure_h)}
     return Session(session_id=name, charger_id=f"plug-{name}", energy_kwh=kwh, max_power_kw=kw, **times)
+
+
+def unpacked(fixture, folder):
+    with tarfile.open(FIXTURES / f"{fixture}.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
 
 
 def small_scenario(*changes):

@@ -9,7 +9,7 @@ from fleetvpp.optimizers.settlement import Account, settle
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.devices import MeterReadings
 from fleetvpp.protocol.messages.market import Activation, Schedule, Trades
-from fleetvpp.protocol.quarters import DAY_QUARTERS, QUARTER_H, energy_by_quarter, quarter_of
+from fleetvpp.protocol.quarters import DAY_QUARTERS, QUARTER_H, drop_before, energy_by_quarter, quarter_of
 from fleetvpp.protocol.scenario import MarketConfig
 
 # The paper's baseline is the load of two days before.
@@ -88,12 +88,6 @@ class Position(Model):
         return totals
 
     def forget(self, before: int) -> None:
-        for by_quarter in (
-            self.baseline_kw,
-            self.price_per_mwh,
-            self.activation_kw,
-            self.metered_kwh,
-            self.trades,
-        ):
-            for quarter in [quarter for quarter in by_quarter if quarter < before]:
-                del by_quarter[quarter]
+        drop_before(
+            before, self.baseline_kw, self.price_per_mwh, self.activation_kw, self.metered_kwh, self.trades
+        )

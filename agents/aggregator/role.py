@@ -106,7 +106,7 @@ class Aggregator(Role[AggregatorState]):
     def _take_sessions(self, message: Message[FlexibleSessions]) -> None:
         site, changes = self._site(message.header.source), message.payload
         site.sessions |= {s.session_id: OpenSession(session=s) for s in (*changes.opened, *changes.resumed)}
-        is_real = self._scenario.gateway_of(message.header.source) in self._scenario.gateway
+        is_real = self._scenario.has_real_chargers(message.header.source)
         for guess in changes.guessed:
             site.sessions.setdefault(
                 guess.session_id, OpenSession(session=guess, is_guess=True, is_real=is_real)

@@ -118,8 +118,8 @@ class Dvpp(Role[DvppState]):
                 self.send(point, GridLimits(limits={point: limits}), correlation_id=message.header.message_id)
             elif point in self._config.feeders:
                 self.state.limits[point] = limits
-            if (gateway := self._scenario.gateway_of(point)) in self._scenario.gateway:
-                self.send(gateway, GridLimits(limits={point: limits}))
+            if self._scenario.has_real_chargers(point):
+                self.send(self._scenario.gateway_of(point), GridLimits(limits={point: limits}))
         for ticket, slot in self._pool.refit(self.now, self._public_slots(), may_displace=True).items():
             self._change_slot(ticket, slot)
         for ticket in self._pool.displaced(self.now, self._public_slots()):

@@ -45,17 +45,6 @@ SHORT_KWH = 0.01
 Key = tuple[str, str]  # An owner, and one of its own ids.
 
 
-def _listed_chargers(setup: Setup) -> set[Key]:
-    scenario = setup.scenario
-    chargers = {(company, plug.plug_id) for company, depot in setup.depots.items() for plug in depot.plugs}
-    for gateway in scenario.gateway.values():
-        for name, site in gateway.sites.items():
-            chargers |= {(scenario.owner_of(name), charger_id) for charger_id in site.chargers}
-    for name, dvpp in scenario.dvpp.items():
-        chargers |= {(name, plug.plug_id) for feeder in dvpp.feeders.values() for plug in feeder.plugs}
-    return chargers
-
-
 class Ledger:
     def __init__(self, setup: Setup, spool_folder: Path | None = None) -> None:
         """With a `spool_folder`, all but the newest readings and records are kept on disk."""
@@ -68,7 +57,7 @@ class Ledger:
         self.real_sessions: dict[Key, bool] = {}  # Whether each is still plugged in.
         self._booked_kwh: dict[Key, float] = {}  # Where that differs from the session's own.
         self.readings: dict[str, Readings] = defaultdict(lambda: Readings(spool_folder))  # by owner
-        self.chargers = dict.fromkeys(_listed_chargers(setup))
+        self.chargers = dict.fromkeys(setup.listed_chargers())
         # Markets
         self.market_companies = set(self.scenario.market_companies)
         self.position = Position()

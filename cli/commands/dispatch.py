@@ -35,19 +35,23 @@ def dispatch(
     """Follow a given request, seeing each session from its arrival and each activation 15 minutes ahead."""
     site_kw = dict(map(_site_limit, site_limit or []))
     hints = file_options.hints_from(columns, units, date_order, decimal, encoding, sheet)
-    aggregator = {
-        "solver": solver,
-        "control": control,
-        "window_hours": window_hours,
-        "max_pauses": max_pauses,
-    }
     with working(f"Reading {sessions}"):
         from fleetvpp.deploy.run_folder import refuse_own_folder
         from fleetvpp.deploy.studies import request_case
 
         for source in (sessions, request):
             refuse_own_folder(source, out)
-        options = studies.study_options(deadlines, min_current_a, limit_kw, site_kw, seed, **aggregator)
+        options = studies.study_options(
+            deadlines,
+            min_current_a,
+            limit_kw,
+            site_kw,
+            seed,
+            solver=solver,
+            control=control,
+            window_hours=window_hours,
+            max_pauses=max_pauses,
+        )
         case = request_case(sessions, request, options, timezone, hints)
     studies.run_study(case, out)
 

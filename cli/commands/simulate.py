@@ -30,17 +30,20 @@ def simulate(
 ) -> None:
     """Run a carsharing fleet, the aggregator and the market in one process."""
     prices = _prices(hourly_prices) if hourly_prices else None
-    aggregator = {
-        "solver": solver,
-        "control": control,
-        "window_hours": window_hours,
-        "max_pauses": max_pauses,
-    }
     with working(f"Making the rentals of {vehicles:,} cars"):
         from fleetvpp.deploy.studies import carsharing_case
 
         options = studies.study_options(
-            deadlines, min_current_a, limit_kw, {}, seed, baseline=baseline, **aggregator
+            deadlines,
+            min_current_a,
+            limit_kw,
+            {},
+            seed,
+            baseline=baseline,
+            solver=solver,
+            control=control,
+            window_hours=window_hours,
+            max_pauses=max_pauses,
         )
         case = carsharing_case(vehicles, days, options, prices)
     studies.run_study(case, out)

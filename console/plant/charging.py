@@ -134,22 +134,12 @@ class Charging:
     def __init__(self, setup: Setup) -> None:
         scenario = setup.scenario
         self._guessing = {name for name, company in scenario.sbvpp.items() if company.departures == "learned"}
-        self.chargers: dict[Key, Charger] = {}
+        listed = setup.listed_chargers().items()
+        self.chargers = {(owner, own_id): Charger(owner, site, own_id) for (owner, own_id), site in listed}
         self.stays: dict[Key, Stay] = {}
         self._bookings: dict[Key, dict[datetime, tuple[Header, Booking]]] = {}  # by charger or vehicle
         self.past: OrderedDict[Key, Stay] = OrderedDict()
         self.last_planned: dict[str, dict[str, Stay]] = defaultdict(dict)  # by depot, then by van
-        for company, depot in setup.depots.items():
-            for plug in depot.plugs:
-                self.charger(company, plug.plug_id)
-        for dvpp, config in scenario.dvpp.items():
-            for name, feeder in config.feeders.items():
-                for public in feeder.plugs:
-                    self.charger(dvpp, public.plug_id).site = name
-        for gateway in scenario.gateway.values():
-            for name, site in gateway.sites.items():
-                for charger_id in site.chargers:
-                    self.charger(scenario.owner_of(name), charger_id)
 
     def charger(self, owner: str, charger_id: str) -> Charger:
         if (key := (owner, charger_id)) not in self.chargers:

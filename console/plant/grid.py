@@ -3,12 +3,12 @@
 from collections import defaultdict
 from datetime import datetime
 
-from fleetvpp.console.plant.memory import Heard, drop_before
+from fleetvpp.console.plant.heard import Heard
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.devices import IntervalReading, clip
 from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restrictions
-from fleetvpp.protocol.quarters import energy_by_quarter, quarter_of, quarters_touched
+from fleetvpp.protocol.quarters import drop_before, energy_by_quarter, quarter_of, quarters_touched
 from fleetvpp.protocol.scenario import EVPP, Scenario
 
 

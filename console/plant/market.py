@@ -6,7 +6,7 @@ from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
-from fleetvpp.console.plant.memory import Heard, drop_before
+from fleetvpp.console.plant.heard import Heard
 from fleetvpp.protocol.envelope import Header, Message
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest
 from fleetvpp.protocol.messages.market import (
@@ -19,7 +19,7 @@ from fleetvpp.protocol.messages.market import (
     Settlement,
     Trades,
 )
-from fleetvpp.protocol.quarters import quarter_of
+from fleetvpp.protocol.quarters import drop_before, quarter_of
 from fleetvpp.protocol.scenario import AGGREGATOR
 
 

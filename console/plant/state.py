@@ -11,8 +11,8 @@ from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.plant.grid import Grid
+from fleetvpp.console.plant.heard import Heard
 from fleetvpp.console.plant.market import Market
-from fleetvpp.console.plant.memory import Heard, drop_before
 from fleetvpp.console.plant.news import news_of
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.actions import ClockPace
@@ -24,7 +24,7 @@ from fleetvpp.protocol.messages.flexibility import FlexibleSessions
 from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan, Prioritisation, VehicleReports
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
-from fleetvpp.protocol.quarters import DAY
+from fleetvpp.protocol.quarters import DAY, drop_before
 from fleetvpp.protocol.scenario import AGGREGATOR, RECORDER
 from fleetvpp.protocol.setup import Setup
 

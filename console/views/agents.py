@@ -16,6 +16,8 @@ MAIL_WAIT = timedelta(minutes=2)
 # The aggregator takes a turn each quarter-hour, so a recording is never still for longer.
 RECORDING_WAIT = timedelta(minutes=20)
 
+Health = Literal["starting", "working", "silent", "ended"]
+
 
 class Search(Prioritisation):
     """One run of a prioritiser."""
@@ -28,7 +30,7 @@ class AgentView(Model):
     role: str
     parent: str | None
     algorithm: str | None
-    health: Literal["starting", "working", "silent", "ended"]
+    health: Health
     silent_since: datetime | None
     last_turn: datetime | None
     turns: int
@@ -65,6 +67,14 @@ def _place(scenario: Scenario, name: str) -> tuple[str | None, str | None]:
     return None, algorithms.get(name)
 
 
+def _health(moment: Moment, silent_from: datetime | None, last_turn: datetime | None) -> Health:
+    if moment.is_over:
+        return "ended"
+    if silent_from:
+        return "silent"
+    return "working" if last_turn else "starting"
+
+
 def agents(moment: Moment) -> list[AgentView]:
     views = []
     for name, role in moment.scenario.roles.items():
@@ -77,13 +87,7 @@ def agents(moment: Moment) -> list[AgentView]:
                 role=role,
                 parent=parent,
                 algorithm=algorithm,
-                health="ended"
-                if moment.is_over
-                else "silent"
-                if since
-                else "working"
-                if last
-                else "starting",
+                health=_health(moment, since, last),
                 silent_since=moment.local(since) if since else None,
                 last_turn=moment.local(last) if last else None,
                 turns=agent.turns,

@@ -119,7 +119,7 @@ def market_day(moment: Moment, day: date | None = None) -> MarketDay:
         offered_up_kw=_values({q: offer.up_kw for q, offer in market.offers.items()}, quarters),
         offered_down_kw=_values({q: offer.down_kw for q, offer in market.offers.items()}, quarters),
         price_per_mwh=_values(position.price_per_mwh, quarters),
-        bought_kwh=round(sum(position.baseline_kw.get(q, 0.0) for q in quarters) * QUARTER_H, 3),
+        bought_kwh=round(position.bought_kwh(quarters), 3),
         so_far=Settlement(day=day, **position.account(ended, moment.scenario.market)._asdict()),
         markets=position.by_market(ended) if moment.scenario.aggregator.bidding else {},
         regulation=[_regulation(moment, company, quarters, ended) for company in sorted(market.regulation)],

@@ -1,7 +1,6 @@
 """What a release stored must open in every later one. The fixtures are never regenerated; add new ones."""
 
 import sqlite3
-import tarfile
 from contextlib import closing
 
 import pytest
@@ -12,15 +11,13 @@ from fleetvpp.deploy.launch import launch
 from fleetvpp.deploy.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import MeterReadings, energy_of
 from fleetvpp.tables.errors import InputError
-from support import FIXTURES, SMALL, fleetvpp
+from support import SMALL, fleetvpp, unpacked
 
 
 @pytest.fixture
 def stopped_run(tmp_path):
     """The small scenario, stopped in the morning: its setup, its recording and each agent's state."""
-    with tarfile.open(FIXTURES / "run-v1.tar.xz") as archive:
-        archive.extractall(tmp_path / "run", filter="data")
-    return tmp_path / "run"
+    return unpacked("run-v1", tmp_path / "run")
 
 
 def test_a_version_1_recording_opens_whole(stopped_run):

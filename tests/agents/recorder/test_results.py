@@ -2,7 +2,6 @@
 
 import io
 import random
-import tarfile
 from datetime import date
 
 import pytest
@@ -24,7 +23,7 @@ from fleetvpp.protocol.messages.grid import Restriction, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, Record, Records
 from fleetvpp.protocol.messages.runtime import TurnRecord
 from fleetvpp.protocol.quarters import quarters_of_day, quarters_touched
-from support import FIXTURES, ROOT, SMALL, at, rows, session
+from support import ROOT, SMALL, at, rows, session, unpacked
 
 
 @pytest.fixture
@@ -139,9 +138,7 @@ def test_each_quarter_hour_of_a_clock_change_day_has_its_own_row(day, hours, led
 
 @pytest.fixture
 def live_run(tmp_path):
-    with tarfile.open(FIXTURES / "live-run-v1.tar.xz") as archive:
-        archive.extractall(tmp_path / "run", filter="data")
-    return tmp_path / "run"
+    return unpacked("live-run-v1", tmp_path / "run")
 
 
 def test_the_prices_of_a_segment_that_is_gone_still_hold(live_run):
