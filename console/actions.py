@@ -31,7 +31,13 @@ def _in_range(time: datetime) -> datetime:
 LocalTime = Annotated[
     datetime, AfterValidator(_in_range), Field(description="Without an offset, the plant's local time.")
 ]
-MOST_HOURS = 24 * 366
+LEAST_HOURS, MOST_HOURS = 1 / 60, 24 * 366
+
+
+def _none_or_a_minute(hours: float) -> float:
+    if 0 < hours < LEAST_HOURS:
+        raise ValueError("give 0, or at least a minute")
+    return hours
 
 
 class Intent(NamedTuple):
@@ -62,7 +68,7 @@ def _period(moment: Moment, start: datetime | None, hours: float) -> tuple[datet
     first = in_utc(moment, start) if start else next_whole_minute(max(moment.now, moment.scenario.starts_at))
     if first + hours * HOUR <= moment.now:
         raise RefusedError(f"That period is over: it is {moment.clock(moment.now)} now.")
-    return first, first + max(MINUTE, hours * HOUR)
+    return first, first + hours * HOUR
 
 
 def _check_session(moment: Moment, owner: str, charger_id: str) -> None:
@@ -141,7 +147,9 @@ class OutOfServiceRequest(Request):
 
     owner: Name
     resource_id: Identifier
-    hours: float = Field(ge=0, le=MOST_HOURS, description="0 puts it back in service.")
+    hours: Annotated[float, AfterValidator(_none_or_a_minute)] = Field(
+        ge=0, le=MOST_HOURS, description="0 puts it back in service."
+    )
     start: LocalTime | None = None
 
     def intent(self, moment: Moment) -> Intent:
@@ -168,7 +176,7 @@ class RestrictRequest(Request):
     """Caps the whole plant's load, by default from now on."""
 
     limit_kw: NonNegative
-    hours: float = Field(ge=1 / 60, le=MOST_HOURS)
+    hours: float = Field(ge=LEAST_HOURS, le=MOST_HOURS)
     start: LocalTime | None = None
     restriction_id: Identifier | None = Field(
         default=None, description="One in use replaces that restriction."

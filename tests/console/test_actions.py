@@ -72,6 +72,7 @@ def test_actions_take_effect_in_a_pause_and_a_replay_plays_them_again(tmp_path):
             ),
             ("out-of-service", 404, {"owner": "vans", "resource_id": "x", "hours": 1}, "no plug, driver or"),
             ("out-of-service", 409, {"owner": "vans", "resource_id": "van-1", "hours": 0}, "not been taken"),
+            ("out-of-service", 422, {"owner": "vans", "resource_id": "x", "hours": 0.01}, "a minute"),
             ("restrict", 422, {"limit_kw": -1, "hours": 1}, "limit_kw: Input should be greater"),
             ("restrict", 422, {"limit_kw": 1, "hours": 1, "strat": "x"}, "strat: Extra inputs"),
         ]:
