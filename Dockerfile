@@ -25,12 +25,12 @@ RUN cd /build \
 
 COPY . /source
 RUN pip install --quiet --no-cache-dir --no-compile --no-deps /source \
-    && install -m 755 /source/deploy/health-check.sh /opt/fleetvpp/bin/fleetvpp-health \
+    && install -m 755 /source/deploy/containers/health-check.sh /opt/fleetvpp/bin/fleetvpp-health \
     # numba knows a source by its time, and a layer keeps only whole seconds.
     && find /opt/fleetvpp/lib/*/site-packages/fleetvpp -name '*.py' -exec touch -d "@$(date +%s)" {} + \
     # What is run here is compiled here, Python and solvers alike, and not by each container as it starts.
     && python -m compileall -q /opt/fleetvpp/lib/*/site-packages/fleetvpp \
-    && python -c "import fleetvpp.console.server, fleetvpp.deploy.metrics, fleetvpp.gateways.ocpp.server" \
+    && python -c "import fleetvpp.console.server, fleetvpp.deploy.monitoring.metrics, fleetvpp.gateways.ocpp.server" \
     && NUMBA_CACHE_DIR=/opt/fleetvpp/compiled fleetvpp demo --headless --in-process --out /tmp/demo > /dev/null \
     && chmod -R a+rX /opt/fleetvpp/compiled && rm -r /tmp/demo
 

@@ -26,7 +26,7 @@ schemas: $(INSTALLED)
 	$(BIN)/python -m fleetvpp.protocol.schemas docs/schemas
 
 compose: $(INSTALLED)
-	$(BIN)/python -m fleetvpp.deploy.deployment_folder
+	$(BIN)/python -m fleetvpp.deploy.containers.deployment_folder
 
 lock: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet uv
@@ -37,5 +37,5 @@ $(INSTALLED): pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --requirement requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
-	$(BIN)/python -m compileall -q agents cli console deploy gateways optimizers protocol simulator tables
+	$(BIN)/python -m compileall -q agents cli console deploy gateways inputs optimizers protocol simulator studies tables
 	touch $@

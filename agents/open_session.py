@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from fleetvpp.optimizers.site_sharing import DONE_KWH
+from fleetvpp.optimizers.charging.site_sharing import DONE_KWH
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.devices import IntervalReading, Session, Stretch, clip, energy_of
 

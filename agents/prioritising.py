@@ -6,7 +6,7 @@ from fleetvpp.agents.runtime.role import Role
 from fleetvpp.optimizers.prioritisers import load, prioritise
 from fleetvpp.optimizers.prioritisers.search import OrderProblem, Result, Searcher, Settings
 from fleetvpp.protocol.messages.planning import Prioritisation
-from fleetvpp.protocol.scenario import Level
+from fleetvpp.protocol.scenario.levels import Level
 
 
 class Prioritiser:

@@ -5,7 +5,7 @@ import resource
 import time
 from pathlib import Path
 
-from fleetvpp.deploy.bid_files import read_document
+from fleetvpp.inputs.bids.files import read_document
 from fleetvpp.optimizers.bidding import Answer, NoBidsFound, Problem, solve
 from fleetvpp.optimizers.bidding.synthetic import synthetic_problem
 

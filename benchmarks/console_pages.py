@@ -15,8 +15,8 @@ from fleetvpp.console.pages.chargers import chargers_page, why_page
 from fleetvpp.console.pages.overview import overview
 from fleetvpp.console.plant.state import Plant
 from fleetvpp.console.views.moment import Moment
-from fleetvpp.deploy.demo_files import write_demo
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.demo_files import write_demo
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents
 from fleetvpp.protocol.messages.grid import GridLimits

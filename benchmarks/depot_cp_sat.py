@@ -12,7 +12,7 @@ from itertools import groupby
 from ortools.sat.python import cp_model
 
 from fleetvpp.agents.minute_grid import MINUTE
-from fleetvpp.agents.planning.planner import Schedule
+from fleetvpp.agents.site.planning.planner import Schedule
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.messages.planning import Charge, Trip
 

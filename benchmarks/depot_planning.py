@@ -9,14 +9,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fleetvpp.deploy.demo_files import DEMO
-from fleetvpp.deploy.depot_folder import read_depot
-from fleetvpp.deploy.depot_plan import fresh_situation, plan_depot, searcher, write_plan
+from fleetvpp.inputs.demo_files import DEMO
+from fleetvpp.inputs.depot_folder import read_depot
 from fleetvpp.optimizers.prioritisers import load, prioritise
 from fleetvpp.optimizers.prioritisers.search import Settings
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.quarters import DAY, HOUR, local_time
-from fleetvpp.protocol.scenario import DepotSearchConfig
+from fleetvpp.protocol.scenario.levels import DepotSearchConfig
+from fleetvpp.studies.depot_plan import fresh_situation, plan_depot, searcher, write_plan
 
 UTC = ZoneInfo("UTC")
 NAMES = ("ga", "gaec", "pso")

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.stats import wilcoxon
 
 from fleetvpp.agents.recorder.summary import summarise
-from fleetvpp.deploy.studies import StudyOptions, carsharing_case
 from fleetvpp.optimizers.dispatch.decision import pose, solve_slots
 from fleetvpp.optimizers.dispatch.window import cost_and_gap
-from fleetvpp.protocol.scenario import AggregatorConfig, MarketConfig
+from fleetvpp.protocol.scenario.levels import AggregatorConfig, MarketConfig
 from fleetvpp.simulator.carsharing import BATTERY_KWH
+from fleetvpp.studies.dispatch.cases import StudyOptions, carsharing_case
 
 # By fleet size: imbalance unscheduled and scheduled, then the bill, fees unscheduled and scheduled,
 # reserve revenue, lost rentals and saving, each in % of the unscheduled cost.

@@ -10,8 +10,8 @@ import numpy as np
 
 from fleetvpp.agents.recorder.summary import summarise
 from fleetvpp.deploy.launch import launch
-from fleetvpp.deploy.log_replay import COMPANY, setup_for_log
-from fleetvpp.deploy.studies import StudyOptions, carsharing_case
+from fleetvpp.studies.dispatch.cases import StudyOptions, carsharing_case
+from fleetvpp.studies.replay.session_log import COMPANY, setup_for_log
 
 
 def simulate(seed: int) -> tuple[float, ...]:

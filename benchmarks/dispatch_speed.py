@@ -9,12 +9,12 @@ from datetime import timedelta
 
 import numpy as np
 
-from fleetvpp.deploy.studies import StudyOptions, carsharing_case
 from fleetvpp.optimizers.dispatch import exact
 from fleetvpp.optimizers.dispatch.decision import Policy, Situation, decide, pose, solve_slots
 from fleetvpp.optimizers.dispatch.window import SLOT_H, cost_and_gap
 from fleetvpp.protocol.quarters import QUARTER, quarter_start
-from fleetvpp.protocol.scenario import AggregatorConfig
+from fleetvpp.protocol.scenario.levels import AggregatorConfig
+from fleetvpp.studies.dispatch.cases import StudyOptions, carsharing_case
 
 
 def timed(function, *arguments):

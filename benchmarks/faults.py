@@ -21,8 +21,8 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 import faulty_plant as plant
 from fleetvpp.agents.recorder.recording import Recording
-from fleetvpp.deploy.live_replay import replay_live
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
+from fleetvpp.studies.replay.live import replay_live
 from support import SMALL
 
 # No power cut is played here, and syncing to a disk would take most of the time.

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
-from fleetvpp.deploy.demo_files import DEMO
 from fleetvpp.deploy.launch import launch
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.demo_files import DEMO
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.optimizers import contracted_power, load_shedding, plug_queue
 from fleetvpp.optimizers.prioritisers import load, prioritise
 from fleetvpp.optimizers.prioritisers.search import OrderProblem

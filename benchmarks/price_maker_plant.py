@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "markets"
 WAYS = ("baseline", "self-schedule", "price-bids", "selling")

@@ -28,7 +28,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from fleetvpp.agents.runtime.mqtt import BrokerAddress
-from fleetvpp.deploy.broker import embedded_broker
+from fleetvpp.deploy.local.broker import embedded_broker
 
 START = datetime(2026, 6, 2, tzinfo=UTC)
 QUARTER = timedelta(minutes=15)

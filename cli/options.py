@@ -19,7 +19,7 @@ def finite(value: float | None) -> float | None:
 def _known_zone(timezone: str | None) -> str | None:
     if not timezone:
         return None
-    from fleetvpp.protocol.scenario import known_zone
+    from fleetvpp.protocol.scenario.plant import known_zone
 
     try:
         return known_zone(timezone)

@@ -12,12 +12,12 @@ from fleetvpp.cli.progress import counting, working
 from fleetvpp.cli.running import Runner
 from fleetvpp.cli.summary_text import Summary, change_lines
 from fleetvpp.cli.text import printable
-from fleetvpp.deploy import run_folder
-from fleetvpp.deploy.live_replay import count_turns, replay_live, write_recorded_results
-from fleetvpp.deploy.log_replay import Sources, setup_for_log
-from fleetvpp.deploy.run_replay import Difference, compare, first_days, setup_for_recording
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.local import run_folder
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.setup import Setup
+from fleetvpp.studies.replay.live import count_turns, replay_live, write_recorded_results
+from fleetvpp.studies.replay.session_log import Sources, setup_for_log
+from fleetvpp.studies.replay.simulated import Difference, compare, first_days, setup_for_recording
 from fleetvpp.tables.errors import InputError
 
 

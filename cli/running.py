@@ -17,8 +17,8 @@ from fleetvpp.cli.text import printable
 from fleetvpp.console.plant.news import news_of
 from fleetvpp.console.service import Console
 from fleetvpp.deploy.launch import launch
-from fleetvpp.deploy.run_folder import new_folder
-from fleetvpp.deploy.supervisor import AgentFailedError
+from fleetvpp.deploy.local.run_folder import new_folder
+from fleetvpp.deploy.local.supervisor import AgentFailedError
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.setup import Setup

@@ -11,7 +11,7 @@ from fleetvpp.cli.progress import counting, working
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
-    from fleetvpp.deploy.studies import Case, StudyOptions
+    from fleetvpp.studies.dispatch.cases import Case, StudyOptions
 
 LARGEST_NUMBER = 1e9
 
@@ -55,9 +55,9 @@ def study_options(
     **aggregator: object,
 ) -> "StudyOptions":
     """`aggregator` has keys of a scenario's [aggregator]."""
-    from fleetvpp.deploy.studies import StudyOptions
-    from fleetvpp.protocol.scenario import AggregatorConfig
-    from fleetvpp.simulator.study import Grid
+    from fleetvpp.protocol.scenario.levels import AggregatorConfig
+    from fleetvpp.studies.dispatch.cases import StudyOptions
+    from fleetvpp.studies.dispatch.study import Grid
 
     return StudyOptions(
         AggregatorConfig.model_validate(aggregator),
@@ -70,7 +70,7 @@ def study_options(
 def run_study(case: "Case", out: Path | None) -> None:
     from fleetvpp.agents.recorder.results import write_results
     from fleetvpp.cli.summary_text import print_summary
-    from fleetvpp.deploy import run_folder
+    from fleetvpp.deploy.local import run_folder
 
     run = out or run_folder.new_folder(case.setup.scenario.name)
     with run_folder.locked(run):

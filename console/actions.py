@@ -19,7 +19,7 @@ from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges
 from fleetvpp.protocol.quarters import HOUR
-from fleetvpp.protocol.scenario import CLOCK, EVPP
+from fleetvpp.protocol.scenario.names import CLOCK, EVPP
 
 
 def _in_range(time: datetime) -> datetime:

@@ -13,7 +13,7 @@ from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.envelope import MalformedMessageError, Reply, decode
 from fleetvpp.protocol.messages.actions import Action, ClockPace, Order
 from fleetvpp.protocol.payload import Payload
-from fleetvpp.protocol.scenario import CLOCK, CONSOLE, SIMULATOR
+from fleetvpp.protocol.scenario.names import CLOCK, CONSOLE, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.protocol.topics import Address, topic
 

@@ -26,7 +26,8 @@ from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import grid_day
 from fleetvpp.console.wording import counted, dated, sentence
 from fleetvpp.protocol.quarters import QUARTER_H
-from fleetvpp.protocol.scenario import SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.names import SIMULATOR
 from fleetvpp.tables.errors import InputError
 
 REPORT_FILE = "report.html"

@@ -1,1 +1,1 @@
-"""Brings a scenario up on one machine: loading, hosting, supervision and replay."""
+"""Runs a plant. `launch` starts one on this machine; the folders hold the rest."""

@@ -13,15 +13,15 @@ from fleetvpp.agents.runtime.host import Host
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
 from fleetvpp.agents.runtime.transport import MemoryBus, MemoryTransport, Transport
 from fleetvpp.console.service import Console
-from fleetvpp.deploy import run_folder
-from fleetvpp.deploy.agent_process import urls_of
-from fleetvpp.deploy.broker import embedded_broker
-from fleetvpp.deploy.hosting import make_hosts, serve
-from fleetvpp.deploy.monitoring import monitored
-from fleetvpp.deploy.run_results import RunResults
-from fleetvpp.deploy.stopping import StopRequest, stages, stop_request
-from fleetvpp.deploy.supervisor import Supervisor
-from fleetvpp.protocol.scenario import CONSOLE
+from fleetvpp.deploy.local import run_folder
+from fleetvpp.deploy.local.agent_process import urls_of
+from fleetvpp.deploy.local.broker import embedded_broker
+from fleetvpp.deploy.local.hosting import make_hosts, serve
+from fleetvpp.deploy.local.run_results import RunResults
+from fleetvpp.deploy.local.stopping import StopRequest, stages, stop_request
+from fleetvpp.deploy.local.supervisor import Supervisor
+from fleetvpp.deploy.monitoring.server import monitored
+from fleetvpp.protocol.scenario.names import CONSOLE
 from fleetvpp.protocol.setup import Setup
 
 

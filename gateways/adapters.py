@@ -6,8 +6,8 @@ from pathlib import Path
 from string import Template
 from typing import NamedTuple
 
-from fleetvpp.protocol.adapter import Adapter, Value
-from fleetvpp.protocol.gateway import ChargerConfig, GatewayConfig
+from fleetvpp.protocol.scenario.adapter import Adapter, Value
+from fleetvpp.protocol.scenario.gateway import ChargerConfig, GatewayConfig
 
 
 @cache

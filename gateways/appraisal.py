@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fleetvpp.gateways.charger import Charger
 from fleetvpp.gateways.transaction import Transaction
-from fleetvpp.protocol.gateway import GatewayConfig
+from fleetvpp.protocol.scenario.gateway import GatewayConfig
 
 # Without a word from its company for this long, a session charges as fast as the limits allow.
 FIRST_WORD = timedelta(seconds=10)

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from fleetvpp.gateways.charger import Charger
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.gateway import NO_LIMIT, SiteConfig
+from fleetvpp.protocol.scenario.gateway import NO_LIMIT, SiteConfig
 
 # The building counts at its highest over this long, so that limits do not follow every flicker.
 PEAK_LASTS = timedelta(minutes=1)

@@ -7,8 +7,8 @@ from fleetvpp.gateways.limits_held import TOLERANCE_A, LimitsHeld
 from fleetvpp.gateways.link import Link
 from fleetvpp.gateways.transaction import Transaction
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.gateway import ChargerConfig
 from fleetvpp.protocol.messages.devices import Stretch
+from fleetvpp.protocol.scenario.gateway import ChargerConfig
 
 # A car that is offered power and draws none for this long is full, or asleep.
 DECLINE_AFTER = timedelta(minutes=5)

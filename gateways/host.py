@@ -17,9 +17,9 @@ from fleetvpp.gateways.mqtt_devices import MqttCharger, follow_meter
 from fleetvpp.gateways.mqtt_feed import Feed
 from fleetvpp.gateways.role import Gateway
 from fleetvpp.gateways.switchboard import Switchboard
-from fleetvpp.protocol.gateway import OCPP, OtherBroker
 from fleetvpp.protocol.messages.field import DeviceReport
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.gateway import OCPP, OtherBroker
 from fleetvpp.tables.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.gateways.adapters import Topics
 from fleetvpp.gateways.mqtt_feed import Feed
 from fleetvpp.gateways.switchboard import Switchboard
-from fleetvpp.protocol.adapter import Command, Flag, Quantity, Value
-from fleetvpp.protocol.gateway import OCPP, OtherBroker, SiteMeter
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.adapter import Command, Flag, Quantity, Value
+from fleetvpp.protocol.scenario.gateway import OCPP, OtherBroker, SiteMeter
 
 CONFIRM_WAIT_S = 30.0
 

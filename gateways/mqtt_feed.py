@@ -10,7 +10,7 @@ from typing import Any
 
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, Connection
 from fleetvpp.gateways.numbers import as_number
-from fleetvpp.protocol.adapter import Quantity
+from fleetvpp.protocol.scenario.adapter import Quantity
 
 log = logging.getLogger(__name__)
 

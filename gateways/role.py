@@ -11,12 +11,12 @@ from fleetvpp.gateways.intake import Effects, Intake
 from fleetvpp.gateways.sharing import default_currents_a
 from fleetvpp.gateways.site import Site, SiteMemory, Steering
 from fleetvpp.protocol.envelope import Message
-from fleetvpp.protocol.gateway import OCPP
 from fleetvpp.protocol.messages.chargers import ChargerStates, RefusedChargers
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
 from fleetvpp.protocol.messages.field import DeviceOrders, DeviceReport, DeviceReports
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.gateway import OCPP
 
 STEER_EVERY_S = 5
 # With more chargers, what is not urgent is steered once a second, so that a plug-in finds no queue.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
-from fleetvpp.protocol.gateway import NO_LIMIT, SiteConfig
+from fleetvpp.protocol.scenario.gateway import NO_LIMIT, SiteConfig
 
 SLACK = 1e-9
 

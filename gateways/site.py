@@ -16,8 +16,8 @@ from fleetvpp.gateways.ordering import Ordering
 from fleetvpp.gateways.sharing import Loads, capacity_of, fill, fitting, power_left_kw, room_left
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
 from fleetvpp.protocol.base import Model, PowerLimit
-from fleetvpp.protocol.gateway import NO_LIMIT, GatewayConfig, SiteConfig
 from fleetvpp.protocol.messages.field import DeviceOrder
+from fleetvpp.protocol.scenario.gateway import NO_LIMIT, GatewayConfig, SiteConfig
 
 OWNER_SILENCE = timedelta(minutes=5)
 # Chargers are lowered this long before a restriction, so that the cars have followed when it begins.

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 
 from fleetvpp.agents.minute_grid import next_whole_minute
-from fleetvpp.agents.planning.changes import Changes
+from fleetvpp.agents.site.planning.changes import Changes
 from fleetvpp.protocol.messages.actions import Action, TimedAction
 from fleetvpp.protocol.messages.chargers import Booking, Bookings
 from fleetvpp.protocol.messages.grid import Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges
-from fleetvpp.protocol.scenario import EVPP
+from fleetvpp.protocol.scenario.names import EVPP
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.chargers import Chargers
 

@@ -3,7 +3,6 @@
 from datetime import datetime, timedelta
 
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.markets import DischargeConfig
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
     EndDeviceEvent,
@@ -12,6 +11,7 @@ from fleetvpp.protocol.messages.devices import (
     Stretch,
     clip,
 )
+from fleetvpp.protocol.scenario.markets import DischargeConfig
 
 
 class Connection(Model):

@@ -7,7 +7,7 @@ import numpy as np
 from fleetvpp.agents.community.member import MemberRole, MemberState
 from fleetvpp.agents.community.metering import by_step
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.protocol.community_section import CommunityDays
+from fleetvpp.protocol.community_days import CommunityDays
 from fleetvpp.protocol.messages.community import MemberSchedule
 from fleetvpp.protocol.quarters import QUARTER
 from fleetvpp.protocol.scenario import Scenario

@@ -7,7 +7,6 @@ import numpy as np
 
 from fleetvpp.optimizers.bidding import Bid, clear, purchase_cost
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.markets import SimulatedCurves
 from fleetvpp.protocol.messages.market import (
     ADJUSTMENT_GATE,
     EnergyBid,
@@ -23,6 +22,7 @@ from fleetvpp.protocol.messages.market import (
 from fleetvpp.protocol.messages.outside import DayAheadPrices
 from fleetvpp.protocol.quarters import DAY, quarter_of, quarter_start, quarters_of_day
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.markets import SimulatedCurves
 
 ENDLESS_KW = 1e9
 # Of the spread: the part that a whole day shares, each hour's own, and a later market's own on top.

@@ -7,7 +7,6 @@ from itertools import count
 import numpy as np
 
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.markets import SimulatedRegulation
 from fleetvpp.protocol.messages.market import (
     AwardedCapacity,
     RegulationAward,
@@ -17,6 +16,7 @@ from fleetvpp.protocol.messages.market import (
 from fleetvpp.protocol.messages.outside import RegulationCall
 from fleetvpp.protocol.quarters import DAY, HOUR, quarter_of
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.markets import SimulatedRegulation
 from fleetvpp.simulator.market import check_day_ahead_gate
 
 # The signal forgets its past in about this time, and sums to nearly nothing over an hour.

@@ -25,7 +25,7 @@ from fleetvpp.protocol.messages.outside import (
 )
 from fleetvpp.protocol.messages.planning import DepotPlan, VehicleReports
 from fleetvpp.protocol.quarters import QUARTER, next_quarter_start
-from fleetvpp.protocol.scenario import AGGREGATOR, CONSOLE, EVPP, OPERATOR, SIMULATOR
+from fleetvpp.protocol.scenario.names import AGGREGATOR, CONSOLE, EVPP, OPERATOR, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator import actions
 from fleetvpp.simulator.script import Script

@@ -24,7 +24,8 @@ from fleetvpp.protocol.messages.outside import (
 )
 from fleetvpp.protocol.messages.planning import DepotChanges
 from fleetvpp.protocol.quarters import DAY, QUARTER, quarter_start, quarters_of_day
-from fleetvpp.protocol.scenario import SIMULATOR, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.names import SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.carsharing import Checkpoint, carsharing_sessions
 from fleetvpp.simulator.regulation_market import regulation_calls

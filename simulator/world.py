@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from datetime import datetime
 from functools import partial
 
-from fleetvpp.agents.planning.changes import Changes
-from fleetvpp.agents.planning.route_energy import predicted_kwh
 from fleetvpp.agents.runtime.role import RoleState
+from fleetvpp.agents.site.planning.changes import Changes
+from fleetvpp.agents.site.planning.route_energy import predicted_kwh
 from fleetvpp.protocol.messages.actions import TimedAction
 from fleetvpp.protocol.messages.outside import Arrival
 from fleetvpp.protocol.setup import Setup

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.tables import vocabulary as v
-from fleetvpp.tables.arrays import Floats, Ints
-from fleetvpp.tables.contents import Content, content_of, units_in_columns
+from fleetvpp.tables.cells import vocabulary as v
+from fleetvpp.tables.cells.arrays import Floats, Ints
+from fleetvpp.tables.cells.numbers import Numbers
+from fleetvpp.tables.cells.times import HOUR_S, as_datetimes, as_timedeltas
+from fleetvpp.tables.cells.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
+from fleetvpp.tables.cells.words import key_of, words_of
 from fleetvpp.tables.errors import InputError, shown
+from fleetvpp.tables.formats.contents import Content, content_of, units_in_columns
+from fleetvpp.tables.formats.sheet import Sheet, open_sheet
+from fleetvpp.tables.formats.skips import Skipped
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.numbers import Numbers
-from fleetvpp.tables.series import in_order
-from fleetvpp.tables.series_layout import time_columns
-from fleetvpp.tables.series_times import read_periods
-from fleetvpp.tables.sheet import Sheet, open_sheet
-from fleetvpp.tables.skips import Skipped
-from fleetvpp.tables.times import HOUR_S, as_datetimes, as_timedeltas
-from fleetvpp.tables.units import ENERGY_KWH, POWER_KW, given_unit, unit_in
-from fleetvpp.tables.words import key_of, words_of
+from fleetvpp.tables.series.layout import time_columns
+from fleetvpp.tables.series.periods import in_order
+from fleetvpp.tables.series.times import read_periods
 
 # The column of a run's own schedule.csv, where positive is more charging.
 _OWN_COLUMN = "activation_kw"

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from fleetvpp.tables.header import knowing
+from fleetvpp.tables.cells.numbers import NumberStyle, not_a_number, read_numbers, written
+from fleetvpp.tables.cells.times import read_times
+from fleetvpp.tables.cells.units import DURATION_S
+from fleetvpp.tables.cells.words import key_of, squeezed
+from fleetvpp.tables.formats.header import knowing
+from fleetvpp.tables.formats.rows import guarded
+from fleetvpp.tables.formats.sheet import Sheet, open_sheet
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.numbers import NumberStyle, not_a_number, read_numbers, written
-from fleetvpp.tables.rows import guarded
-from fleetvpp.tables.sheet import Sheet, open_sheet
 from fleetvpp.tables.text import warn
-from fleetvpp.tables.times import read_times
-from fleetvpp.tables.units import DURATION_S
-from fleetvpp.tables.words import key_of, squeezed
 
 _TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale", "totalt", "summa"}
 

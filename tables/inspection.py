@@ -3,18 +3,18 @@
 from pathlib import Path
 from typing import Literal
 
-from fleetvpp.tables import vocabulary as v
 from fleetvpp.tables.activations import Activations, activations_of, names_an_activation_column
-from fleetvpp.tables.contents import units_in_columns
+from fleetvpp.tables.cells import vocabulary as v
+from fleetvpp.tables.cells.units import currency_in
+from fleetvpp.tables.formats.contents import units_in_columns
+from fleetvpp.tables.formats.sheet import Sheet, sheet_from
 from fleetvpp.tables.hints import SESSION_MEANINGS, Hints
-from fleetvpp.tables.price_calendar import has_periods_in_columns
 from fleetvpp.tables.prices import Prices, names_a_price_column, prices_of, read_price_document
-from fleetvpp.tables.session_layout import looks_like_a_log
+from fleetvpp.tables.series.prices.calendar import has_periods_in_columns
 from fleetvpp.tables.session_log import SessionColumns, sessions_of, without_collecting
-from fleetvpp.tables.session_merits import names_a_session_column
-from fleetvpp.tables.sheet import Sheet, sheet_from
+from fleetvpp.tables.sessions.layout import looks_like_a_log
+from fleetvpp.tables.sessions.merits import names_a_session_column
 from fleetvpp.tables.text import read_bytes
-from fleetvpp.tables.units import currency_in
 
 Kind = Literal["sessions", "prices", "activations"]
 

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from fleetvpp.tables import vocabulary as v
+from fleetvpp.tables.cells import vocabulary as v
+from fleetvpp.tables.cells.times import as_datetimes, as_timedeltas
+from fleetvpp.tables.cells.units import currency_in, price_unit_in
+from fleetvpp.tables.formats.sheet import Sheet, sheet_from
+from fleetvpp.tables.formats.skips import Skipped
+from fleetvpp.tables.formats.workbook_rows import is_workbook
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.price_documents import may_be_a_document, read_document
-from fleetvpp.tables.price_table import read_price_table
-from fleetvpp.tables.series import Quoted, in_order, means_over
-from fleetvpp.tables.sheet import Sheet, sheet_from
-from fleetvpp.tables.skips import Skipped
+from fleetvpp.tables.series.periods import Quoted, in_order, means_over
+from fleetvpp.tables.series.prices.documents import may_be_a_document, read_document
+from fleetvpp.tables.series.prices.table import read_price_table
 from fleetvpp.tables.text import plain_utf8, read_bytes
-from fleetvpp.tables.times import as_datetimes, as_timedeltas
-from fleetvpp.tables.units import currency_in, price_unit_in
-from fleetvpp.tables.workbook_rows import is_workbook
 
 
 @dataclass(frozen=True)

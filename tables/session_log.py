@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.tables.arrays import Floats, Ints
+from fleetvpp.tables.cells.arrays import Floats, Ints
+from fleetvpp.tables.cells.labels import Labels
+from fleetvpp.tables.cells.times import as_datetimes
 from fleetvpp.tables.errors import InputError
+from fleetvpp.tables.formats.sheet import Sheet, open_sheet
+from fleetvpp.tables.formats.skips import Sieve, Skipped
 from fleetvpp.tables.hints import NO_HINTS, Hints
-from fleetvpp.tables.labels import Labels
-from fleetvpp.tables.session_amounts import read_amounts, with_assumed_power
-from fleetvpp.tables.session_ids import own_ids, own_plugs, read_chargers, read_labels, read_session_ids
-from fleetvpp.tables.session_layout import Layout, find_layout
-from fleetvpp.tables.session_merits import names_a_session_column
-from fleetvpp.tables.session_times import Stays, read_stays
-from fleetvpp.tables.sheet import Sheet, open_sheet
-from fleetvpp.tables.skips import Sieve, Skipped
-from fleetvpp.tables.times import as_datetimes
+from fleetvpp.tables.sessions.amounts import read_amounts, with_assumed_power
+from fleetvpp.tables.sessions.ids import own_ids, own_plugs, read_chargers, read_labels, read_session_ids
+from fleetvpp.tables.sessions.layout import Layout, find_layout
+from fleetvpp.tables.sessions.merits import names_a_session_column
+from fleetvpp.tables.sessions.times import Stays, read_stays
 
 _ALL = slice(None)
 _MOST_KWH_IN_A_MINUTE = 22 / 60

@@ -7,17 +7,17 @@ from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any
 
+from fleetvpp.tables.cells.numbers import written
+from fleetvpp.tables.cells.times import Times, in_utc, read_times
+from fleetvpp.tables.cells.words import key_of
 from fleetvpp.tables.csv_table import Table, parse_time, read_table, table_of
 from fleetvpp.tables.errors import InputError, shown
-from fleetvpp.tables.header import knowing
+from fleetvpp.tables.formats.header import knowing
+from fleetvpp.tables.formats.rows import Rows
+from fleetvpp.tables.formats.sheet import sheet_of_workbook
+from fleetvpp.tables.formats.workbook_rows import is_workbook, sheets_of
 from fleetvpp.tables.hints import Hints
-from fleetvpp.tables.numbers import written
-from fleetvpp.tables.rows import Rows
-from fleetvpp.tables.sheet import sheet_of_workbook
 from fleetvpp.tables.text import read_bytes, read_toml, warn
-from fleetvpp.tables.times import Times, in_utc, read_times
-from fleetvpp.tables.words import key_of
-from fleetvpp.tables.workbook_rows import is_workbook, sheets_of
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _SETTINGS_SHEETS = ("settings", "options")

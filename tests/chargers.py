@@ -17,13 +17,14 @@ from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.runtime import pacing
 from fleetvpp.agents.runtime.host import Host, HostSettings
 from fleetvpp.agents.runtime.transport import MemoryBus, MemoryTransport
-from fleetvpp.deploy.hosting import make_role
+from fleetvpp.deploy.local.hosting import make_role
 from fleetvpp.gateways.host import GatewayHost
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.chargers import ChargerStates
 from fleetvpp.protocol.messages.devices import EndDeviceEvents, MeterReadings, energy_of
 from fleetvpp.protocol.messages.field import DeviceReport
-from fleetvpp.protocol.scenario import OUTSIDERS, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.names import OUTSIDERS
 from fleetvpp.protocol.setup import Setup
 
 KW_PER_A = 3 * 230 / 1000

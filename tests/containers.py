@@ -16,7 +16,7 @@ import docker
 import pytest
 
 import stand_in
-from fleetvpp.deploy.broker import free_port
+from fleetvpp.deploy.local.broker import free_port
 from support import tool, wait_until
 
 IMAGE = "fleetvpp:test"

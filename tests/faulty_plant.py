@@ -25,8 +25,8 @@ from fleetvpp.agents.recorder.summary import peak_kw
 from fleetvpp.agents.runtime import host as host_module
 from fleetvpp.agents.runtime.pacing import OnArrival
 from fleetvpp.agents.runtime.transport import MemoryBus
-from fleetvpp.deploy import hosting
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.local import hosting
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.devices import clip, energy_of
 from fleetvpp.protocol.messages.market import Settlement

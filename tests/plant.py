@@ -8,8 +8,8 @@ from fleetvpp.agents.recorder.ledger import Ledger
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
-from fleetvpp.deploy.hosting import make_role
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.local.hosting import make_role
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.quarters import quarter_of
 from support import ROOT, changed

@@ -23,8 +23,8 @@ from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.cli.main import main
-from fleetvpp.deploy.broker import free_port, wait_for_listener
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.local.broker import free_port, wait_for_listener
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.devices import Session
 

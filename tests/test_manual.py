@@ -43,10 +43,9 @@ def test_the_readme_leads_to_every_page():
 
 def test_every_package_goes_into_the_wheel():
     tools = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
-    folders = [path.parent for top in tools["package-dir"].values() for path in (ROOT / top).rglob("*.py")]
-    assert {".".join(("fleetvpp", *folder.relative_to(ROOT).parts)) for folder in folders} == set(
-        tools["packages"]
-    )
+    sources = {path.parent.name for path in ROOT.glob("*/__init__.py")}
+    assert tools["package-dir"] == {f"fleetvpp.{name}": name for name in sources}
+    assert all(f"!{name}\n" in (ROOT / ".dockerignore").read_text() for name in sources)
 
 
 def commands(page):

@@ -14,7 +14,7 @@ from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.messages.runtime import Turn
-from fleetvpp.protocol.scenario import OUTSIDERS
+from fleetvpp.protocol.scenario.names import OUTSIDERS
 
 PEERS = ("a", "b", "recorder", *OUTSIDERS)
 

@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats, Ints
-from fleetvpp.optimizers.baseline import Demand, demand_of
 from fleetvpp.optimizers.dispatch.decision import SESSION, Sessions
-from fleetvpp.optimizers.weekdays import alike_weekdays
+from fleetvpp.optimizers.forecasting.baseline import Demand, demand_of
+from fleetvpp.optimizers.forecasting.weekdays import alike_weekdays
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.quarters import DAY_QUARTERS, QUARTER_H, QUARTER_S, quarter_of, quarter_start
 

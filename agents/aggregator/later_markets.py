@@ -13,7 +13,6 @@ from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.dispatch.decision import Sessions
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import Message
-from fleetvpp.protocol.markets import BiddingConfig
 from fleetvpp.protocol.messages.flexibility import DischargeAnswer, DischargeRequest, FlexibilityForecast
 from fleetvpp.protocol.messages.market import (
     EnergyBid,
@@ -24,7 +23,9 @@ from fleetvpp.protocol.messages.market import (
     Trades,
 )
 from fleetvpp.protocol.quarters import QUARTER_H, quarter_of, quarter_start
-from fleetvpp.protocol.scenario import AggregatorConfig, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.levels import AggregatorConfig
+from fleetvpp.protocol.scenario.markets import BiddingConfig
 
 # A quarter-hour's dispatch waits this long for the answers that change its request.
 ANSWER_WAIT = timedelta(minutes=1)

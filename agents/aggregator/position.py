@@ -10,7 +10,7 @@ from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.devices import MeterReadings
 from fleetvpp.protocol.messages.market import Activation, Schedule, Trades
 from fleetvpp.protocol.quarters import DAY_QUARTERS, QUARTER_H, drop_before, energy_by_quarter, quarter_of
-from fleetvpp.protocol.scenario import MarketConfig
+from fleetvpp.protocol.scenario.levels import MarketConfig
 
 # The paper's baseline is the load of two days before.
 PERSISTENCE_QUARTERS = 2 * DAY_QUARTERS

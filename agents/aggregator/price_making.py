@@ -10,9 +10,8 @@ import numpy as np
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.optimizers import bidding
 from fleetvpp.optimizers.arrays import Flags, Floats
-from fleetvpp.optimizers.flexibility import Flexibility, Store, store_of, usual_backlog_kwh
+from fleetvpp.optimizers.forecasting.flexibility import Flexibility, Store, store_of, usual_backlog_kwh
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.markets import BiddingConfig
 from fleetvpp.protocol.messages.flexibility import FlexibilityForecast
 from fleetvpp.protocol.messages.market import (
     ADJUSTMENT_GATE,
@@ -24,6 +23,7 @@ from fleetvpp.protocol.messages.market import (
 )
 from fleetvpp.protocol.quarters import DAY, QUARTER_H, quarter_of, quarter_start, quarters_of_day
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.markets import BiddingConfig
 
 log = logging.getLogger(__name__)
 

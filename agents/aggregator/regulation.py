@@ -10,7 +10,7 @@ from fleetvpp.protocol.messages.devices import IntervalReading
 from fleetvpp.protocol.messages.flexibility import RegulationStatus
 from fleetvpp.protocol.messages.market import RegulationAward, RegulationSignal
 from fleetvpp.protocol.quarters import QUARTER_H, energy_by_quarter, quarter_of
-from fleetvpp.protocol.scenario import AGGREGATOR
+from fleetvpp.protocol.scenario.names import AGGREGATOR
 
 
 class RegulatedQuarter(Model):

@@ -13,8 +13,8 @@ from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.agents.quarter_limits import limit_by_quarter
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.optimizers.arrays import Floats
+from fleetvpp.optimizers.charging.site_sharing import least_power_kw
 from fleetvpp.optimizers.dispatch.decision import SESSION, Policy, Sessions, decide
-from fleetvpp.optimizers.site_sharing import least_power_kw
 from fleetvpp.protocol.base import Model, PowerLimit
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.devices import MeterReadings, Session, Stretch, clip
@@ -30,7 +30,8 @@ from fleetvpp.protocol.quarters import (
     quarter_start,
     quarters_of_day,
 )
-from fleetvpp.protocol.scenario import AGGREGATOR, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.names import AGGREGATOR
 
 # A dispatch holds this long past its quarter-hour, so that the next one may be a little late.
 HOLD_GRACE = timedelta(minutes=2)

@@ -9,8 +9,8 @@ import numpy as np
 from fleetvpp.agents.aggregator.history import KEPT_QUARTERS, History
 from fleetvpp.agents.aggregator.position import PERSISTENCE_QUARTERS, Position, series
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.optimizers.baseline import Demand, reserve_offer_kw, steer
 from fleetvpp.optimizers.dispatch.decision import Sessions, Situation
+from fleetvpp.optimizers.forecasting.baseline import Demand, reserve_offer_kw, steer
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.market import (
     EnergyBid,

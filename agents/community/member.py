@@ -8,7 +8,7 @@ from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.community import DaySteps, Member
-from fleetvpp.protocol.community_section import CommunityDays
+from fleetvpp.protocol.community_days import CommunityDays
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.community import (
     MemberDay,

@@ -13,7 +13,7 @@ from fleetvpp.optimizers.community.programme import Effort
 from fleetvpp.optimizers.community.sharing import peak_kw
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.community import CommunityPrices, DaySteps, Member
-from fleetvpp.protocol.community_section import CommunityDays
+from fleetvpp.protocol.community_days import CommunityDays
 from fleetvpp.protocol.envelope import Message, Reply
 from fleetvpp.protocol.messages.community import (
     CommunityClearing,

@@ -36,7 +36,7 @@ from fleetvpp.protocol.messages.planning import (
 )
 from fleetvpp.protocol.messages.runtime import SetAside, TurnRecord
 from fleetvpp.protocol.quarters import SECOND, quarter_of, quarter_start
-from fleetvpp.protocol.scenario import AGGREGATOR, SIMULATOR
+from fleetvpp.protocol.scenario.names import AGGREGATOR, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 
 # A driver does not notice less.

@@ -14,7 +14,7 @@ from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.runtime import SnapshotRequest, Turn
-from fleetvpp.protocol.scenario import RECORDER, SIMULATOR
+from fleetvpp.protocol.scenario.names import RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import RecordingHeader, Setup
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, Literal
 
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.scenario import SIMULATOR
+from fleetvpp.protocol.scenario.names import SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
 

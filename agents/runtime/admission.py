@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from fleetvpp.agents.runtime.allowance import Allowance
 from fleetvpp.protocol.envelope import Header, MalformedMessageError, Message, decode
 from fleetvpp.protocol.messages.runtime import Acknowledgement, Turn
-from fleetvpp.protocol.scenario import OUTSIDERS
+from fleetvpp.protocol.scenario.names import OUTSIDERS
 from fleetvpp.protocol.topics import address_of
 
 MOST_OUTSIDER_BYTES = 2**20

@@ -13,7 +13,7 @@ from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.actions import ClockPace
 from fleetvpp.protocol.messages.runtime import RoundCall, RoundReport
 from fleetvpp.protocol.quarters import SECOND
-from fleetvpp.protocol.scenario import CLOCK, CONSOLE, OPERATOR, RECORDER, SIMULATOR
+from fleetvpp.protocol.scenario.names import CLOCK, CONSOLE, OPERATOR, RECORDER, SIMULATOR
 
 log = logging.getLogger(__name__)
 

@@ -34,7 +34,7 @@ from fleetvpp.protocol.messages.runtime import (
     TurnRecord,
 )
 from fleetvpp.protocol.payload import Payload
-from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
+from fleetvpp.protocol.scenario.names import CLOCK, OUTSIDERS, RECORDER, SIMULATOR
 from fleetvpp.tables.errors import InputError
 
 __all__ = ["DurableRole", "TurnInput", "TurnOutcome", "envelop"]

@@ -26,7 +26,7 @@ from fleetvpp.agents.runtime.store import Store
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.payload import Payload
-from fleetvpp.protocol.scenario import CLOCK, OUTSIDERS, RECORDER
+from fleetvpp.protocol.scenario.names import CLOCK, OUTSIDERS, RECORDER
 from fleetvpp.tables.errors import InputError
 
 log = logging.getLogger(__name__)

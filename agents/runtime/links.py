@@ -8,7 +8,7 @@ from fleetvpp.agents.runtime.store import Queued
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import REVISION, Header, Message, encode
 from fleetvpp.protocol.messages.runtime import Turn
-from fleetvpp.protocol.scenario import RECORDER
+from fleetvpp.protocol.scenario.names import RECORDER
 
 # A turn that wrote more reaches the recorder in several messages.
 TURN_PART_BYTES = 8 * 2**20

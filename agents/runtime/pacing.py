@@ -7,7 +7,7 @@ from typing import Protocol
 from fleetvpp.agents.runtime.durable import DurableRole, TurnInput
 from fleetvpp.agents.runtime.inbox import Inbox
 from fleetvpp.protocol.messages.runtime import RoundCall
-from fleetvpp.protocol.scenario import CLOCK
+from fleetvpp.protocol.scenario.names import CLOCK
 
 
 class Pacing(Protocol):

@@ -7,7 +7,8 @@ from datetime import datetime, timedelta
 
 from fleetvpp.agents.runtime.durable import DurableRole
 from fleetvpp.protocol.messages.runtime import Silence
-from fleetvpp.protocol.scenario import AGGREGATOR, EVPP, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.names import AGGREGATOR, EVPP
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from fleetvpp.agents.runtime.inbox import Inbox
 from fleetvpp.agents.runtime.store import Store
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.runtime import Acknowledgement
-from fleetvpp.protocol.scenario import CLOCK
+from fleetvpp.protocol.scenario.names import CLOCK
 
 log = logging.getLogger(__name__)
 

@@ -20,10 +20,10 @@ def agent(
 ) -> None:
     """Run one agent of a scenario."""
     from fleetvpp.agents.runtime.mqtt import BrokerAddress
-    from fleetvpp.deploy.agent_process import is_supervised, run_agent
-    from fleetvpp.deploy.changed_setup import claim_state
-    from fleetvpp.deploy.hosting import state_file
-    from fleetvpp.deploy.scenario_file import load_setup
+    from fleetvpp.deploy.local.agent_process import is_supervised, run_agent
+    from fleetvpp.deploy.local.changed_setup import claim_state
+    from fleetvpp.deploy.local.hosting import state_file
+    from fleetvpp.inputs.scenario_file import load_setup
 
     logs.log_as(name)
     # A supervisor shows progress for all its agents, on the same terminal.

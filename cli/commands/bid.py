@@ -16,9 +16,9 @@ from fleetvpp.cli.progress import working
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
-    from fleetvpp.deploy.bid_history import History
+    from fleetvpp.inputs.bids.history import History
     from fleetvpp.optimizers.bidding import Answer
-    from fleetvpp.tables.omie_offers import Offers
+    from fleetvpp.tables.series.prices.omie_offers import Offers
 
 
 Steps = Annotated[int, typer.Option(min=1, max=10_000, help="The most steps of a curve made from offers.")]
@@ -50,7 +50,7 @@ def bid(
     draw: Draw = None,
 ) -> None:
     """Choose day-ahead price and energy bids, for a fleet that may move the price."""
-    from fleetvpp.deploy import bid_files
+    from fleetvpp.inputs.bids import files as bid_files
     from fleetvpp.optimizers.bidding import Infeasible, NoBidsFound, Problem, solve
 
     with working(f"Reading {source}"):
@@ -98,15 +98,15 @@ def _answer_lines(answer: "Answer", alpha: float) -> Iterator[str]:
 
 
 def _read_prices(files: list[Path], timezone: str | None, price_zone: str | None) -> "History":
-    from fleetvpp.deploy.bid_history import price_history
+    from fleetvpp.inputs.bids.history import price_history
 
     with working("Reading price files", len(files)) as task:
         return price_history(files, timezone, price_zone, task.advance)
 
 
 def _read_offers(files: list[Path], price_zone: str | None) -> list["Offers"]:
-    from fleetvpp.deploy.bid_history import read_all_offers
-    from fleetvpp.tables.omie_offers import AREAS
+    from fleetvpp.inputs.bids.history import read_all_offers
+    from fleetvpp.tables.series.prices.omie_offers import AREAS
 
     if (area := (price_zone or AREAS[0]).upper()) not in AREAS:
         raise InputError(f"--price-zone: OMIE's offers are for {' or '.join(AREAS)}, not {price_zone!r}")
@@ -147,8 +147,9 @@ def bid_problem(
     as_offered: AsOffered = False,
 ) -> None:
     """Make a PROBLEM for `bid`, with past market days as its scenarios."""
-    from fleetvpp.deploy import bid_files, bid_history
-    from fleetvpp.deploy.bid_problem import UsualDay, build_problem
+    from fleetvpp.inputs.bids import files as bid_files
+    from fleetvpp.inputs.bids import history as bid_history
+    from fleetvpp.inputs.bids.problem import UsualDay, build_problem
 
     if bool(prices) == bool(offers):
         raise InputError("give either --prices or --offers")
@@ -186,9 +187,9 @@ def bid_curves(
     as_offered: AsOffered = False,
 ) -> None:
     """Print the price-quota curve of each period in OMIE's offer files, as JSON."""
-    from fleetvpp.deploy.bid_history import files_in
+    from fleetvpp.inputs.bids.history import files_in
     from fleetvpp.optimizers.bidding.quota_curves import Auction, quota_curve
-    from fleetvpp.tables.omie_offers import MARKET_ZONE
+    from fleetvpp.tables.series.prices.omie_offers import MARKET_ZONE
 
     periods, lines = _read_offers(files_in(offers), price_zone), []
     with working("Making curves", len(periods)) as task:

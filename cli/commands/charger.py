@@ -26,7 +26,7 @@ def charger(
     """Be an OCPP charger with one car, until it is full. FLEETVPP_CHARGER_PASSWORD gives a password."""
     import asyncio
 
-    from fleetvpp.deploy.stopping import stop_request
+    from fleetvpp.deploy.local.stopping import stop_request
     from fleetvpp.gateways.virtual.client import Visit
     from fleetvpp.gateways.virtual.visit import play
     from fleetvpp.gateways.virtual.wallbox import Wallbox

@@ -38,9 +38,9 @@ def community(
     """Clear and settle a day of an energy community."""
     from fleetvpp.agents.community.cleared_day import MOST_NODES, clear_day
     from fleetvpp.cli import community_text
-    from fleetvpp.deploy.community_file import CommunityFile
-    from fleetvpp.deploy.community_results import statements_csv, write_day
+    from fleetvpp.inputs.community_file import CommunityFile
     from fleetvpp.optimizers.community.programme import Effort
+    from fleetvpp.studies.community_results import statements_csv, write_day
 
     if as_json and as_csv:
         raise InputError("--json and --csv both use standard output; choose one, or add --out")

@@ -23,7 +23,7 @@ def console(
     from fleetvpp.agents.runtime.mqtt import BrokerAddress, MqttTransport
     from fleetvpp.cli.console_link import announce, has_person
     from fleetvpp.console.service import Console
-    from fleetvpp.deploy.stopping import stop_on_signals
+    from fleetvpp.deploy.local.stopping import stop_on_signals
 
     bus, path = BrokerAddress.parse(broker) if broker else None, run / RECORDING_FILE
 

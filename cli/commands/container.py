@@ -15,8 +15,8 @@ container = typer.Typer(rich_markup_mode=None)
 
 @container.command()
 def prepare(plan: str, published_port: int = 0) -> None:
-    from fleetvpp.deploy.deployment_folder import write_demo_plan
-    from fleetvpp.deploy.logins import hand_out
+    from fleetvpp.deploy.containers.deployment_folder import write_demo_plan
+    from fleetvpp.deploy.containers.logins import hand_out
 
     logs.log_as("prepare")
     with tempfile.TemporaryDirectory() as scratch:
@@ -30,9 +30,9 @@ def prepare(plan: str, published_port: int = 0) -> None:
 @container.command()
 def agent(name: str) -> None:
     from fleetvpp.agents.runtime.mqtt import BrokerAddress
-    from fleetvpp.deploy.agent_process import run_agent
-    from fleetvpp.deploy.container import adopt, use_compiled_solvers
-    from fleetvpp.deploy.deployment import DATA_FOLDER, GIVEN_FOLDER
+    from fleetvpp.deploy.containers.container import adopt, use_compiled_solvers
+    from fleetvpp.deploy.containers.deployment import DATA_FOLDER, GIVEN_FOLDER
+    from fleetvpp.deploy.local.agent_process import run_agent
 
     logs.log_as(name)
     use_compiled_solvers()
@@ -47,8 +47,8 @@ def agent(name: str) -> None:
 @container.command()
 def console() -> None:
     from fleetvpp.console.access import TOKEN_FILE, TOKEN_VARIABLE
-    from fleetvpp.deploy.container import wait_for_plant
-    from fleetvpp.deploy.deployment import CONSOLE_PORT, DATA_FOLDER, GIVEN_FOLDER, PLANT_FILE
+    from fleetvpp.deploy.containers.container import wait_for_plant
+    from fleetvpp.deploy.containers.deployment import CONSOLE_PORT, DATA_FOLDER, GIVEN_FOLDER, PLANT_FILE
 
     logs.log_as("console")
     given = Path(GIVEN_FOLDER)

@@ -14,7 +14,7 @@ def demo(
 ) -> None:
     """Run the built-in scenario: two depots, a carsharing fleet and the levels above them, for one day."""
     from fleetvpp.cli.running import open_runner
-    from fleetvpp.deploy.scenario_file import load_demo
+    from fleetvpp.inputs.scenario_file import load_demo
 
     with open_runner(out, broker, headless, in_process) as runner:
         runner.run(load_demo(live))

@@ -27,8 +27,8 @@ def deploy(
     """Write the Compose and broker files that run a scenario with each agent in a container."""
     from pydantic import ValidationError
 
-    from fleetvpp.deploy.deployment import Deployment
-    from fleetvpp.deploy.deployment_folder import write_deployment
+    from fleetvpp.deploy.containers.deployment import Deployment
+    from fleetvpp.deploy.containers.deployment_folder import write_deployment
     from fleetvpp.protocol.base import explain
 
     try:

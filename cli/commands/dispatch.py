@@ -36,8 +36,8 @@ def dispatch(
     site_kw = dict(map(_site_limit, site_limit or []))
     hints = file_options.hints_from(columns, units, date_order, decimal, encoding, sheet)
     with working(f"Reading {sessions}"):
-        from fleetvpp.deploy.run_folder import refuse_own_folder
-        from fleetvpp.deploy.studies import request_case
+        from fleetvpp.deploy.local.run_folder import refuse_own_folder
+        from fleetvpp.studies.dispatch.cases import request_case
 
         for source in (sessions, request):
             refuse_own_folder(source, out)

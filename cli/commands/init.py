@@ -6,6 +6,6 @@ import typer
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Write the built-in scenario, with comments, as a start for your own."""
-    from fleetvpp.deploy.demo_files import write_demo
+    from fleetvpp.inputs.demo_files import write_demo
 
     print(f"Wrote {write_demo(folder)}. Edit it, then run it with `fleetvpp up`.")

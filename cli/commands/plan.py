@@ -42,9 +42,10 @@ def plan(
     with working(f"Reading {folder}"):
         from zoneinfo import ZoneInfo
 
-        from fleetvpp.deploy import depot_plan, run_folder
-        from fleetvpp.deploy.depot_folder import read_depot
+        from fleetvpp.deploy.local import run_folder
+        from fleetvpp.inputs.depot_folder import read_depot
         from fleetvpp.protocol.messages.devices import energy_of
+        from fleetvpp.studies import depot_plan
 
         zone = ZoneInfo(timezone or "UTC")
         depot = read_depot(folder, zone, hints, assumptions)

@@ -9,7 +9,7 @@ from fleetvpp.cli.options import Broker, Headless, InProcess, Out, Timezone, dat
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
-    from fleetvpp.protocol.files import ActivationFile, PriceFile
+    from fleetvpp.protocol.scenario.files import ActivationFile, PriceFile
 
 FirstDay = Annotated[datetime | None, date_option(help="That file's day that plays the replay's first.")]
 
@@ -55,8 +55,8 @@ def replay(
     """Play a recorded run, or a real log of charging sessions, to fresh agents."""
     from fleetvpp.cli.replaying import replay_log, replay_run
     from fleetvpp.cli.running import open_runner
-    from fleetvpp.deploy.log_replay import Sources
-    from fleetvpp.deploy.run_replay import is_run
+    from fleetvpp.studies.replay.session_log import Sources
+    from fleetvpp.studies.replay.simulated import is_run
 
     sources = Sources(
         file_options.hints_from(columns, units, date_order, decimal, encoding, sheet),
@@ -83,7 +83,7 @@ def _day(moment: datetime | None) -> date | None:
 
 
 def _price_file(file: Path | None, zone: str | None, first_day: date | None) -> "PriceFile | None":
-    from fleetvpp.protocol.files import PriceFile
+    from fleetvpp.protocol.scenario.files import PriceFile
 
     if file:
         return PriceFile(file=str(file), price_zone=zone, first_day=first_day)
@@ -95,7 +95,7 @@ def _price_file(file: Path | None, zone: str | None, first_day: date | None) -> 
 def _activation_file(
     file: Path | None, first_day: date | None, share: float | None
 ) -> "ActivationFile | None":
-    from fleetvpp.protocol.files import ActivationFile
+    from fleetvpp.protocol.scenario.files import ActivationFile
 
     if not file:
         if first_day or share is not None:

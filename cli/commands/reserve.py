@@ -16,7 +16,7 @@ from fleetvpp.cli.text import printable
 from fleetvpp.tables.errors import InputError
 
 if TYPE_CHECKING:
-    from fleetvpp.agents.planning.regulation_split import PeriodSplit, Split
+    from fleetvpp.agents.site.planning.regulation_split import PeriodSplit, Split
 
 # A large fleet's table shows this many alternatives on each side of the choice.
 ROWS_AROUND = 8
@@ -34,9 +34,9 @@ def reserve(
     """Choose how many vehicles to park for regulation in each period."""
     from pydantic import ValidationError
 
-    from fleetvpp.agents.planning.regulation_split import NoSplitError, split_fleet
+    from fleetvpp.agents.site.planning.regulation_split import NoSplitError, split_fleet
     from fleetvpp.protocol.base import explain
-    from fleetvpp.protocol.regulation import ReserveFile
+    from fleetvpp.protocol.scenario.regulation import ReserveFile
     from fleetvpp.tables.text import read_toml
 
     try:

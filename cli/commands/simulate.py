@@ -31,7 +31,7 @@ def simulate(
     """Run a carsharing fleet, the aggregator and the market in one process."""
     prices = _prices(hourly_prices) if hourly_prices else None
     with working(f"Making the rentals of {vehicles:,} cars"):
-        from fleetvpp.deploy.studies import carsharing_case
+        from fleetvpp.studies.dispatch.cases import carsharing_case
 
         options = studies.study_options(
             deadlines,

@@ -16,7 +16,7 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show how each agent of a run is. The exit code is 1 if any needs attention."""
-    from fleetvpp.deploy.status import GOOD_STATES, run_status, url_status
+    from fleetvpp.deploy.monitoring.status import GOOD_STATES, run_status, url_status
 
     with working("Asking the agents"):
         agents = [agent for run in where if "://" not in run for agent in run_status(Path(run))]

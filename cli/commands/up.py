@@ -14,7 +14,7 @@ def up(
     """Run and supervise a scenario."""
     with working(f"Reading {scenario}"):
         from fleetvpp.cli.running import open_runner
-        from fleetvpp.deploy.scenario_file import load_setup
+        from fleetvpp.inputs.scenario_file import load_setup
 
         setup = load_setup(scenario)
     with open_runner(out, broker, headless, in_process) as runner:

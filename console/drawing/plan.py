@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fleetvpp.agents.planning.planner import Schedule
-from fleetvpp.agents.planning.situation import Situation
 from fleetvpp.agents.quarter_limits import limit_by_quarter
+from fleetvpp.agents.site.planning.planner import Schedule
+from fleetvpp.agents.site.planning.situation import Situation
 from fleetvpp.console.drawing.axes import time_axis
 from fleetvpp.console.drawing.charts import Series, chart, finite, timeline
 from fleetvpp.console.drawing.depot import KINDS, depot_rows

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fleetvpp.agents.planning.regulation_split import PeriodSplit, Split
+from fleetvpp.agents.site.planning.regulation_split import PeriodSplit, Split
 from fleetvpp.console.drawing.axes import count_axis
 from fleetvpp.console.drawing.charts import Series, chart, finite
 from fleetvpp.console.drawing.document import write_document

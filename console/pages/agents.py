@@ -8,7 +8,7 @@ from fleetvpp.console.pages.parts import heading, pill, when
 from fleetvpp.console.views.agents import AgentView, agents
 from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.wording import counted
-from fleetvpp.protocol.scenario import EVPP
+from fleetvpp.protocol.scenario.names import EVPP
 
 DUTIES = {
     "evpp": "EVPP: shares out the grid's restrictions",

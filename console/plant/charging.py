@@ -4,7 +4,7 @@ from collections import OrderedDict, defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from fleetvpp.agents.sbvpp.planned_need import planned_need, vehicle_expected_at
+from fleetvpp.agents.site.planned_need import planned_need, vehicle_expected_at
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.chargers import Booking, ChargerState

@@ -3,8 +3,8 @@
 import contextlib
 from datetime import datetime
 
-from fleetvpp.agents.planning.changes import Changes
-from fleetvpp.agents.sbvpp.fleet_log import FleetLog
+from fleetvpp.agents.site.fleet_log import FleetLog
+from fleetvpp.agents.site.planning.changes import Changes
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.devices import clip

@@ -9,7 +9,8 @@ from fleetvpp.protocol.envelope import Header
 from fleetvpp.protocol.messages.devices import IntervalReading, clip
 from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restrictions
 from fleetvpp.protocol.quarters import drop_before, energy_by_quarter, quarter_of, quarters_touched
-from fleetvpp.protocol.scenario import EVPP, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.names import EVPP
 
 
 class Grid:

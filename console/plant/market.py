@@ -20,7 +20,7 @@ from fleetvpp.protocol.messages.market import (
     Trades,
 )
 from fleetvpp.protocol.quarters import drop_before, quarter_of
-from fleetvpp.protocol.scenario import AGGREGATOR
+from fleetvpp.protocol.scenario.names import AGGREGATOR
 
 
 class Market:

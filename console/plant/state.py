@@ -6,7 +6,7 @@ from datetime import date, datetime
 from typing import Any
 
 from fleetvpp.agents.recorder.recording import Entry
-from fleetvpp.agents.sbvpp.planned_need import guest_charges
+from fleetvpp.agents.site.planned_need import guest_charges
 from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
@@ -25,7 +25,7 @@ from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan, Prioritisation, VehicleReports
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
 from fleetvpp.protocol.quarters import DAY, drop_before
-from fleetvpp.protocol.scenario import AGGREGATOR, RECORDER
+from fleetvpp.protocol.scenario.names import AGGREGATOR, RECORDER
 from fleetvpp.protocol.setup import Setup
 
 KEPT = 14 * DAY

@@ -9,7 +9,8 @@ from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.views.moment import Moment
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.planning import Prioritisation
-from fleetvpp.protocol.scenario import AGGREGATOR, EVPP, RECORDER, Scenario
+from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.scenario.names import AGGREGATOR, EVPP, RECORDER
 
 # On the wall clock. A first solve compiles, which may take a minute.
 MAIL_WAIT = timedelta(minutes=2)

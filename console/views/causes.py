@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from fleetvpp.console.views.moment import Moment
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import Header
-from fleetvpp.protocol.scenario import EVPP
+from fleetvpp.protocol.scenario.names import EVPP
 
 Cause = Literal[
     "restriction",

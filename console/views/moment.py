@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from fleetvpp.agents.planning.situation import Situation
+from fleetvpp.agents.site.planning.situation import Situation
 from fleetvpp.console.plant.charging import Charger, Key
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.console.plant.state import Plant

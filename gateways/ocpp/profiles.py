@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 from itertools import product
 from typing import Any, NamedTuple
 
-from fleetvpp.protocol.gateway import ChargerConfig
 from fleetvpp.protocol.messages.field import DeviceOrder
+from fleetvpp.protocol.scenario.gateway import ChargerConfig
 
 # An Absolute profile starts this long ago, so that a clock that is a little slow finds it in force.
 HEAD_START = timedelta(seconds=60)

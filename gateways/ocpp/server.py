@@ -21,8 +21,8 @@ from fleetvpp.gateways.ocpp.station import Plug, Station, Surroundings
 from fleetvpp.gateways.ocpp.v16 import Station16
 from fleetvpp.gateways.ocpp.v201 import Station201
 from fleetvpp.gateways.switchboard import Switchboard
-from fleetvpp.protocol.gateway import LOOPBACK_HOSTS, OCPP, GatewayConfig
 from fleetvpp.protocol.messages.field import DeviceReport
+from fleetvpp.protocol.scenario.gateway import LOOPBACK_HOSTS, OCPP, GatewayConfig
 from fleetvpp.tables.csv_table import write_table
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.text import read_text

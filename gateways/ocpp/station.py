@@ -19,8 +19,8 @@ from fleetvpp.gateways.ocpp.handling import OCPP_UNHEARD, handles, until_one_end
 from fleetvpp.gateways.ocpp.profiles import Parts, Wording, ocpp_time, profile_parts, wordings
 from fleetvpp.gateways.ocpp.samples import CURRENT, ENERGY, POWER
 from fleetvpp.gateways.switchboard import Switchboard
-from fleetvpp.protocol.gateway import ChargerConfig, GatewayConfig
 from fleetvpp.protocol.messages.field import DeviceOrder, DeviceReport, ReportKind
+from fleetvpp.protocol.scenario.gateway import ChargerConfig, GatewayConfig
 
 log = logging.getLogger(__name__)
 

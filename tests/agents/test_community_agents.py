@@ -10,15 +10,14 @@ from fleetvpp.agents.community import operator as operator_module
 from fleetvpp.agents.community.operator import CommunityOperator
 from fleetvpp.agents.community.rental_site import RentalSite
 from fleetvpp.agents.community.run_results import CommunityLedger
-from fleetvpp.agents.evpp import Evpp
+from fleetvpp.agents.grid.evpp import Evpp
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import HandlingError
-from fleetvpp.deploy.hosting import make_role
-from fleetvpp.deploy.scenario_file import load_setup
-from fleetvpp.deploy.setup_share import share_of
+from fleetvpp.deploy.local.hosting import make_role
+from fleetvpp.deploy.local.setup_share import share_of
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import decode
-from fleetvpp.protocol.markets import BiddingConfig, DischargeConfig
 from fleetvpp.protocol.messages.community import (
     CommunityClearing,
     CommunitySettlement,
@@ -37,7 +36,8 @@ from fleetvpp.protocol.messages.grid import (
     Restrictions,
 )
 from fleetvpp.protocol.messages.planning import DepotPlan
-from fleetvpp.protocol.scenario import AggregatorConfig
+from fleetvpp.protocol.scenario.levels import AggregatorConfig
+from fleetvpp.protocol.scenario.markets import BiddingConfig, DischargeConfig
 from support import FIXTURES, ROOT, rows, tell, written
 
 DAY = date(2026, 6, 2)
@@ -194,7 +194,7 @@ def test_version_1_messages_and_states_open_whole_and_carry_on(setup):
 
 def test_a_community_keeps_its_roles_beside_a_price_maker(tmp_path):
     setup = load_setup(ROOT / "examples" / "community" / "scenario.toml")
-    names = [*setup.scenario.community.roles(setup.scenario), *setup.scenario.rental_companies]
+    names = [*setup.scenario.community.roles(setup.scenario.sbvpp), *setup.scenario.rental_companies]
     plain = [type(make_role(name, setup, tmp_path)) for name in names]
     setup.scenario.aggregator = AggregatorConfig(bidding=BiddingConfig())
     assert [type(make_role(name, setup, tmp_path)) for name in names] == plain

@@ -9,13 +9,12 @@ from hypothesis import strategies as st
 from chargers import live_scenario
 from fleetvpp.agents.aggregator.role import Aggregator
 from fleetvpp.agents.recorder.summary import peak_kw
-from fleetvpp.agents.sbvpp.discharging_site import DischargingSite
-from fleetvpp.deploy.hosting import make_role
-from fleetvpp.deploy.scenario_file import load_setup
-from fleetvpp.optimizers.discharging import discharge_kw
-from fleetvpp.optimizers.flexibility import Flexibility, flexibility_of, store_of
-from fleetvpp.optimizers.site_sharing import Demands, Limit
-from fleetvpp.protocol.markets import DischargeConfig, SimulatedCurves
+from fleetvpp.agents.site.discharging_site import DischargingSite
+from fleetvpp.deploy.local.hosting import make_role
+from fleetvpp.inputs.scenario_file import load_setup
+from fleetvpp.optimizers.charging.discharging import discharge_kw
+from fleetvpp.optimizers.charging.site_sharing import Demands, Limit
+from fleetvpp.optimizers.forecasting.flexibility import Flexibility, flexibility_of, store_of
 from fleetvpp.protocol.messages.actions import Action
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
 from fleetvpp.protocol.messages.devices import (
@@ -46,6 +45,7 @@ from fleetvpp.protocol.messages.market import (
 )
 from fleetvpp.protocol.messages.outside import DayAheadPrices
 from fleetvpp.protocol.quarters import HOUR, QUARTER
+from fleetvpp.protocol.scenario.markets import DischargeConfig, SimulatedCurves
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.curve_market import CurveMarket

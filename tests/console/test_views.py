@@ -20,9 +20,8 @@ from fleetvpp.console.views.chargers import chargers
 from fleetvpp.console.views.explain import explain
 from fleetvpp.console.views.moment import Moment
 from fleetvpp.console.views.power import grid_day, market_day
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
-from fleetvpp.protocol.markets import DischargeConfig
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow, ChargerState, ChargerStates
 from fleetvpp.protocol.messages.charging_slots import ChargingRequest, ChargingSlots, Slot
 from fleetvpp.protocol.messages.community import CommunitySettlement, Statement
@@ -45,6 +44,7 @@ from fleetvpp.protocol.messages.grid import GridLimits, Restriction, Restriction
 from fleetvpp.protocol.messages.market import Activation, Schedule, SchedulePoint, Trade, Trades
 from fleetvpp.protocol.messages.planning import Charge, DepotPlan, Trip
 from fleetvpp.protocol.messages.runtime import Silence, TurnRecord
+from fleetvpp.protocol.scenario.markets import DischargeConfig
 from support import SMALL, at, recorded, rows, session, summary
 
 

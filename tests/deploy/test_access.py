@@ -12,12 +12,12 @@ import pytest
 import yaml
 
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, Connection, MqttTransport
-from fleetvpp.deploy.broker import free_port
-from fleetvpp.deploy.compose_file import compose_text
-from fleetvpp.deploy.container import adopt
-from fleetvpp.deploy.deployment import Deployment
-from fleetvpp.deploy.deployment_folder import demo_setup
-from fleetvpp.deploy.logins import hand_out
+from fleetvpp.deploy.containers.compose_file import compose_text
+from fleetvpp.deploy.containers.container import adopt
+from fleetvpp.deploy.containers.deployment import Deployment
+from fleetvpp.deploy.containers.deployment_folder import demo_setup
+from fleetvpp.deploy.containers.logins import hand_out
+from fleetvpp.deploy.local.broker import free_port
 from fleetvpp.tables.errors import InputError
 from support import ROOT, SMALL, copy_small, fleetvpp, mosquitto, tool
 

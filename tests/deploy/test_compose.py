@@ -8,7 +8,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import pytest
 
 from containers import built_clone, project
-from fleetvpp.deploy.deployment_folder import demo_setup
+from fleetvpp.deploy.containers.deployment_folder import demo_setup
 from support import blocks, fleetvpp_process, metered, rows, summary
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]

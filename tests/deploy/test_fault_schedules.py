@@ -18,11 +18,11 @@ from faulty_plant import (
     without_waiting,
 )
 from fleetvpp.agents.recorder.recording import Recording
-from fleetvpp.deploy.live_replay import replay_live
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import clip, energy_of
 from fleetvpp.protocol.messages.market import Settlement
 from fleetvpp.protocol.messages.runtime import Silence
+from fleetvpp.studies.replay.live import replay_live
 from fleetvpp.tables.errors import InputError
 from support import SMALL, at
 

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from fleetvpp.deploy.launch import launch
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.messages.grid import GridLimits, LoadForecast
 from support import copy_small, recorded, rows
 

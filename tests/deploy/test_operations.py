@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from fleetvpp.cli import logs
-from fleetvpp.deploy.status import run_status
+from fleetvpp.deploy.monitoring.status import run_status
 from support import SMALL, endpoints, fleetvpp, running, wait_until
 
 

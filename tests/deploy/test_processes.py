@@ -11,9 +11,9 @@ import pytest
 from paho.mqtt import publish
 
 from fleetvpp.agents.runtime.mqtt import BrokerAddress
-from fleetvpp.deploy.broker import embedded_broker
 from fleetvpp.deploy.launch import launch
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.deploy.local.broker import embedded_broker
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import EndDeviceEvents
 from fleetvpp.protocol.messages.planning import Records
 from fleetvpp.protocol.messages.runtime import SetAside
@@ -170,7 +170,7 @@ def test_an_unreachable_broker_is_named_without_its_password(tmp_path):
 
 @pytest.mark.parametrize("change", [("limit_kw = 1", "limit_kw = 2"), ("days = 1", 'clock = "wall"')])
 def test_an_agent_on_its_own_refuses_the_state_of_another_scenario(change, bare, tmp_path, monkeypatch):
-    monkeypatch.setattr("fleetvpp.deploy.agent_process.run_agent", lambda *_: None)
+    monkeypatch.setattr("fleetvpp.deploy.local.agent_process.run_agent", lambda *_: None)
     command = ("agent", "evpp", "--scenario", bare, "--broker", "127.0.0.1:1", "--out", tmp_path)
     first, second = bare.read_text(), bare.read_text().replace(*change)
     launch(load_setup(bare), tmp_path, in_process=True)

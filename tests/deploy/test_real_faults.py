@@ -13,7 +13,7 @@ import pytest
 from docker.errors import NotFound
 
 from containers import built_clone, project
-from fleetvpp.deploy.broker import free_port
+from fleetvpp.deploy.local.broker import free_port
 from fleetvpp.protocol.messages.market import Settlement
 from support import SMALL, endpoints, fleetvpp, metered, mosquitto, recorded, running, summary, wait_until
 

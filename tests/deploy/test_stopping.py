@@ -11,11 +11,11 @@ from datetime import UTC, datetime
 import pytest
 
 from fleetvpp.agents.runtime.host import Host
-from fleetvpp.deploy import run_folder
-from fleetvpp.deploy.broker import embedded_broker
 from fleetvpp.deploy.launch import launch
-from fleetvpp.deploy.scenario_file import load_setup
-from fleetvpp.deploy.stopping import stages, stop_request
+from fleetvpp.deploy.local import run_folder
+from fleetvpp.deploy.local.broker import embedded_broker
+from fleetvpp.deploy.local.stopping import stages, stop_request
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.tables.errors import InputError
 from support import endpoints, running, summary, wait_until
 

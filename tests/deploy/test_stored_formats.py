@@ -8,7 +8,7 @@ import pytest
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.runtime.store import Store
 from fleetvpp.deploy.launch import launch
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import MeterReadings, energy_of
 from fleetvpp.tables.errors import InputError
 from support import SMALL, fleetvpp, unpacked

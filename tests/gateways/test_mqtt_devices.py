@@ -13,8 +13,8 @@ from chargers import Bench, in_a_loop, live_scenario, until
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, Connection
 from fleetvpp.gateways.adapters import built_in_adapters
 from fleetvpp.gateways.mqtt_devices import device_topics
-from fleetvpp.protocol.adapter import BUILT_IN_ADAPTERS
 from fleetvpp.protocol.messages.chargers import ChargerStates
+from fleetvpp.protocol.scenario.adapter import BUILT_IN_ADAPTERS
 from fleetvpp.tables.errors import InputError
 from support import ROOT, blocks, mosquitto, tool
 

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 import pytest
 
 from chargers import KW_PER_A, live_scenario
-from fleetvpp.agents.sbvpp.live_depot import LiveDepot
-from fleetvpp.agents.sbvpp.live_site import LiveSite
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.agents.site.live_depot import LiveDepot
+from fleetvpp.agents.site.live_site import LiveSite
 from fleetvpp.gateways.register import Register
 from fleetvpp.gateways.role import Gateway
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.depot import Price
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow

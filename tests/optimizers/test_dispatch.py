@@ -3,13 +3,13 @@ from itertools import product
 import numpy as np
 import pytest
 
-from fleetvpp.optimizers.baseline import demand_of, reserve_offer_kw, steer
 from fleetvpp.optimizers.dispatch.decision import SESSION, Policy, Situation, decide, pose, solve_slots
 from fleetvpp.optimizers.dispatch.window import cost_and_gap
+from fleetvpp.optimizers.forecasting.baseline import demand_of, reserve_offer_kw, steer
+from fleetvpp.optimizers.forecasting.stay_forecast import guess_need
+from fleetvpp.optimizers.forecasting.weekdays import alike_weekdays
 from fleetvpp.optimizers.load_profile import energy_by_step
 from fleetvpp.optimizers.settlement import lost_rentals, settle
-from fleetvpp.optimizers.stay_forecast import guess_need
-from fleetvpp.optimizers.weekdays import alike_weekdays
 
 
 def situation(seed, count, slots=3, limit_kw=1e6, slack_h=1.5):

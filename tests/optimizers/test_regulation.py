@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fleetvpp.agents.planning.regulation_split import NoSplitError, split_fleet
+from fleetvpp.agents.site.planning.regulation_split import NoSplitError, split_fleet
 from fleetvpp.optimizers.regulation.queueing import queues
 from fleetvpp.optimizers.regulation.weights import from_comparisons
-from fleetvpp.protocol.regulation import SplitConfig
+from fleetvpp.protocol.scenario.regulation import SplitConfig
 from support import ROOT, changed, fleetvpp, reference
 
 EXAMPLE = ROOT / "examples" / "markets" / "repair-fleet.toml"

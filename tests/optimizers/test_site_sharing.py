@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fleetvpp.optimizers.site_sharing import Demands, Limit, plan_site, share_site
+from fleetvpp.optimizers.charging.site_sharing import Demands, Limit, plan_site, share_site
 
 CARS = st.lists(
     st.tuples(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from depots import depot, van
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import EndDeviceControl, EndDeviceEvents, Stretch, energy_of
 from fleetvpp.protocol.messages.market import EnergyBid, EnergyBidPoint, ReserveBid, ReserveBidPoint
 from fleetvpp.protocol.messages.outside import DayAheadPrices, ReserveCall

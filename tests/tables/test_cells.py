@@ -6,11 +6,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from fleetvpp.tables.cells.times import as_datetimes, read_times
 from fleetvpp.tables.csv_table import parse_time, read_table
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import Hints
 from fleetvpp.tables.text import MOST_BYTES, read_json, read_text, read_toml
-from fleetvpp.tables.times import as_datetimes, read_times
 
 
 def saved(tmp_path, content, name="t.csv"):

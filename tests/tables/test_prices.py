@@ -11,7 +11,7 @@ from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import Hints
 from fleetvpp.tables.inspection import read_any
 from fleetvpp.tables.prices import Prices, read_prices
-from fleetvpp.tables.request_table import read_request
+from fleetvpp.tables.series.request_table import read_request
 from support import reference
 
 HOUR = timedelta(hours=1)

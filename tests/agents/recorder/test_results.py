@@ -14,7 +14,7 @@ from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
-from fleetvpp.deploy.scenario_file import load_setup
+from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.chargers import Booking, Bookings

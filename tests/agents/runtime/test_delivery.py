@@ -16,7 +16,7 @@ from fleetvpp.agents.runtime.pacing import InRounds, OnArrival, wall_time
 from fleetvpp.agents.runtime.role import Outgoing, Role, RoleState
 from fleetvpp.agents.runtime.store import Store
 from fleetvpp.agents.runtime.transport import MemoryBus, MemoryTransport
-from fleetvpp.deploy.broker import embedded_broker, free_port
+from fleetvpp.deploy.local.broker import embedded_broker, free_port
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions
 from fleetvpp.protocol.messages.runtime import Turn
 from fleetvpp.tables.errors import InputError

@@ -10,7 +10,7 @@ from faulty_plant import Socket
 from fleetvpp.agents.runtime import courier
 from fleetvpp.agents.runtime.pacing import wall_time
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions
-from fleetvpp.protocol.scenario import OUTSIDERS
+from fleetvpp.protocol.scenario.names import OUTSIDERS
 from fleetvpp.tables.errors import InputError
 from toy_hosts import Toy, Toys, at_once
 

@@ -1,0 +1,1 @@
+"""The levels above the companies: distributor (DVPP), retailer (RVPP) and system (EVPP)."""

@@ -1,0 +1,1 @@
+"""A plant under Compose: its file, logins and credentials."""

@@ -1,0 +1,1 @@
+"""A plant on one machine: its hosts, processes, embedded broker and folder."""

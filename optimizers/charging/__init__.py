@@ -1,0 +1,1 @@
+"""How much power each car at a site gets, and when."""

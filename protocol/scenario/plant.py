@@ -1,0 +1,186 @@
+"""A scenario's tables, and what follows from them."""
+
+from datetime import date, datetime, timedelta
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, Field
+
+from fleetvpp.protocol.base import Name, Section
+from fleetvpp.protocol.quarters import DAY, local_time, quarter_of, quarter_start
+from fleetvpp.protocol.scenario.community import CommunityConfig
+from fleetvpp.protocol.scenario.files import FileReading
+from fleetvpp.protocol.scenario.gateway import GatewayConfig
+from fleetvpp.protocol.scenario.levels import (
+    AggregatorConfig,
+    DvppConfig,
+    Level,
+    MarketConfig,
+    RvppConfig,
+    SbvppConfig,
+)
+from fleetvpp.protocol.scenario.markets import DischargeConfig
+from fleetvpp.protocol.scenario.names import (
+    AGGREGATOR,
+    EVPP,
+    MARKET,
+    OPERATOR,
+    OUTSIDERS,
+    RECORDER,
+    SIMULATOR,
+)
+from fleetvpp.protocol.scenario.recording import RecordingConfig
+from fleetvpp.protocol.scenario.simulator import SimulatorConfig
+
+SCENARIO_VERSION = 1
+
+
+def known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"{name!r} is not a time zone; use a name such as 'Europe/Madrid'") from None
+    return name
+
+
+Zone = Annotated[str, AfterValidator(known_zone)]
+
+
+class UncheckedScenario(Section):
+    version: Literal[1]
+    name: Name
+    timezone: Zone = "UTC"
+    start: date = Field(ge=date(1971, 1, 1), le=date(2150, 1, 1))
+    days: int | None = Field(default=None, ge=1, le=3660)
+    seed: int = Field(default=1, ge=0)
+    clock: Literal["simulated", "wall"] = "simulated"
+    evpp: Level = Level()
+    dvpp: dict[Name, DvppConfig] = Field(min_length=1)
+    rvpp: dict[Name, RvppConfig] = {}
+    sbvpp: dict[Name, SbvppConfig] = {}
+    gateway: dict[Name, GatewayConfig] = {}
+    community: CommunityConfig | None = None
+    aggregator: AggregatorConfig = AggregatorConfig()
+    market: MarketConfig = MarketConfig()
+    simulator: SimulatorConfig = SimulatorConfig()
+    recording: RecordingConfig = RecordingConfig()
+    files: dict[str, FileReading] = {}
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def local_text(self, moment: datetime) -> str:
+        """As the result files write a time."""
+        return moment.astimezone(self.zone).isoformat()
+
+    @property
+    def starts_at(self) -> datetime:
+        return local_time(self.start, self.zone)
+
+    @property
+    def history_from(self) -> datetime:
+        return local_time(self.start - self.simulator.history_days * DAY, self.zone)
+
+    @property
+    def ends_at(self) -> datetime | None:
+        return local_time(self.start + self.days * DAY, self.zone) if self.days else None
+
+    def day_ahead_gate(self, day: date) -> datetime:
+        return local_time(day - DAY, self.zone, self.market.day_ahead_gate)
+
+    @property
+    def live_margin(self) -> timedelta:
+        """On the wall clock, bids leave this long before a gate, and a day is settled this long after it."""
+        return timedelta(minutes=15 if self.clock == "wall" else 0)
+
+    def bid_at(self, day: date) -> datetime:
+        return self.day_ahead_gate(day) - self.live_margin
+
+    def first_open_day(self, since: date, now: datetime) -> date:
+        """The first day, from that one on, whose day-ahead gate has not closed."""
+        while self.day_ahead_gate(since) < now:
+            since += DAY
+        return since
+
+    def metered_until(self, now: datetime) -> datetime:
+        """Every meter should have reported the time before this."""
+        return quarter_start(quarter_of(now - self.live_margin))
+
+    @property
+    def first_bid_at(self) -> datetime:
+        """The agents begin here, the day before the start, to buy the first day's baseline."""
+        return self.bid_at(self.start)
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """Each agent's role, in the order in which timers due at the same moment fire."""
+        return {
+            **({SIMULATOR: "simulator"} if self.simulator.enabled else {}),
+            **dict.fromkeys(self.gateway, "gateway"),
+            **dict.fromkeys(self.rvpp, "rvpp"),
+            **dict.fromkeys(self.dvpp, "dvpp"),
+            EVPP: "evpp",
+            AGGREGATOR: "aggregator",
+            **dict.fromkeys(self.sbvpp, "sbvpp"),
+            **(self.community.roles(self.sbvpp) if self.community else {}),
+            RECORDER: "recorder",
+        }
+
+    @property
+    def market_companies(self) -> list[str]:
+        rentals = self.rental_companies
+        return [name for name, company in self.sbvpp.items() if company.depot is None and name not in rentals]
+
+    @property
+    def sellers(self) -> dict[str, DischargeConfig]:
+        """Those that discharge for the aggregator. A community's member trades in its community instead."""
+        return {name: terms for name in self.market_companies if (terms := self.sbvpp[name].discharge)}
+
+    @property
+    def rental_companies(self) -> list[str]:
+        """Those that follow the community's plan."""
+        return [name for name in self.sbvpp if self.community and name in self.community.members]
+
+    @property
+    def outsiders(self) -> tuple[str, ...]:
+        return (*OUTSIDERS, *(self.community.external if self.community else ()))
+
+    @property
+    def market_party(self) -> str:
+        """Who takes the bids."""
+        return SIMULATOR if self.simulator.enabled and self.market.party == "simulator" else MARKET
+
+    @property
+    def drivers(self) -> str:
+        """Who hears what the private EVs are told."""
+        return SIMULATOR if self.simulator.enabled else OPERATOR
+
+    def gateway_of(self, grid_point: str) -> str:
+        """Who stands for the chargers of a company or a feeder: its gateway, or else as for the drivers."""
+        return next((name for name, g in self.gateway.items() if grid_point in g.sites), self.drivers)
+
+    def has_real_chargers(self, grid_point: str) -> bool:
+        return self.gateway_of(grid_point) in self.gateway
+
+    @property
+    def grid_limits_kw(self) -> dict[str, float]:
+        """By grid point: each company's connection, and what each feeder has for its public plugs."""
+        feeders = (feeder for dvpp in self.dvpp.values() for feeder in dvpp.feeders)
+        return {name: company.limit_kw for name, company in self.sbvpp.items()} | {
+            feeder: self.public_capacity_kw(feeder) for feeder in feeders
+        }
+
+    def owner_of(self, grid_point: str) -> str:
+        return grid_point if grid_point in self.sbvpp else self.dvpp_of(grid_point)
+
+    def public_capacity_kw(self, feeder: str) -> float:
+        """What a feeder has left for public plugs when every site on it draws its full connection."""
+        sites_kw = sum(company.limit_kw for company in self.sbvpp.values() if company.feeder == feeder)
+        return self.dvpp[self.dvpp_of(feeder)].feeders[feeder].limit_kw - sites_kw
+
+    def dvpp_of(self, feeder: str) -> str:
+        return next(name for name, dvpp in self.dvpp.items() if feeder in dvpp.feeders)
+
+    def rvpp_of(self, customer: str) -> str | None:
+        return next((name for name, rvpp in self.rvpp.items() if customer in rvpp.contracts), None)

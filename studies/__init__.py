@@ -1,0 +1,1 @@
+"""Questions asked of a plant or its solvers: replays, simulations and plans."""

@@ -1,0 +1,1 @@
+"""The `simulate` and `dispatch` studies: the agents' decisions on arrays, without a bus."""

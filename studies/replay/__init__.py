@@ -1,0 +1,1 @@
+"""Plays a recording or a log of sessions again."""

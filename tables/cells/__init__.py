@@ -1,0 +1,1 @@
+"""From text to values: names, numbers, units and times."""

@@ -1,0 +1,1 @@
+"""Values that each hold for a period: what prices, activations and profiles share."""
