@@ -6,6 +6,7 @@ from fleetvpp.protocol.messages import (  # noqa: F401  (importing defines the p
     charging_slots,
     community,
     devices,
+    feeds,
     field,
     flexibility,
     grid,

@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from fleetvpp.protocol.base import Identifier, Model, NonNegative, Period, Positive, Time
+from fleetvpp.protocol.base import Identifier, Model, Name, NonNegative, Period, Positive, Time
 from fleetvpp.protocol.payload import Payload
 
 
@@ -104,3 +104,11 @@ class MeterReadings(Payload):
     """Metered power. No interval is reported twice, and idle ones may be left out."""
 
     readings: list[IntervalReading]
+
+
+class BuildingReadings(Payload):
+    """What a site draws beside its chargers, net of its solar: negative while it exports."""
+
+    site: Name
+    power_kw: float = Field(ge=-1e6, le=1e6, description="At the time of this message.")
+    readings: list[Stretch] = Field(default=[], description="Mean power since the last message, or history.")

@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Period, Positive, PowerLimit, Time
+from fleetvpp.protocol.messages.devices import Stretch
 from fleetvpp.protocol.payload import Payload
 
 
@@ -17,6 +18,12 @@ class DERGroupForecasts(Payload):
     """Replaces the expected load of each grid point named: a company's site, or a feeder's public plugs."""
 
     blocks: dict[Name, list[LoadBlock]]
+    buildings: dict[Name, list[Stretch]] = Field(
+        default={}, description="What the rest of each site is expected to draw; negative while it exports."
+    )
+    share_revision: int | None = Field(
+        default=None, description="The `FeederShare` that a site now keeps to."
+    )
 
 
 class Restriction(PowerLimit):
@@ -36,6 +43,18 @@ class GridLimits(Payload):
 
     verb = "execute"
     limits: dict[Name, list[PowerLimit]]
+
+
+class FeederShare(Payload):
+    """What one site may draw from an oversubscribed feeder, building included. It replaces the one before.
+
+    Outside these periods the site has its sure share, which follows from the scenario.
+    """
+
+    verb = "execute"
+    site: Name
+    revision: int
+    periods: list[PowerLimit]
 
 
 class LoadForecast(Payload):

@@ -171,6 +171,13 @@ class UncheckedScenario(Section):
             feeder: self.public_capacity_kw(feeder) for feeder in feeders
         }
 
+    def sure_kw(self, company: str) -> float:
+        """What a site may draw with no word from its DVPP: its connection, or its part of the feeder."""
+        site = self.sbvpp[company]
+        sites_kw = sum(other.limit_kw for other in self.sbvpp.values() if other.feeder == site.feeder)
+        feeder_kw = self.dvpp[self.dvpp_of(site.feeder)].feeders[site.feeder].limit_kw
+        return site.limit_kw * min(1.0, feeder_kw / sites_kw)
+
     def owner_of(self, grid_point: str) -> str:
         return grid_point if grid_point in self.sbvpp else self.dvpp_of(grid_point)
 
