@@ -7,6 +7,7 @@ from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.gateways.adapters import adapter_of
 from fleetvpp.gateways.charger import Charger, ChargerMemory, Counters
 from fleetvpp.gateways.conditions import condition_of, state_of
+from fleetvpp.gateways.connection import Connection
 from fleetvpp.gateways.intake import Effects, Intake
 from fleetvpp.gateways.sharing import default_currents_a
 from fleetvpp.gateways.site import Site, SiteMemory, Steering
@@ -14,7 +15,7 @@ from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.chargers import ChargerStates, RefusedChargers
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
 from fleetvpp.protocol.messages.field import DeviceOrders, DeviceReport, DeviceReports
-from fleetvpp.protocol.messages.grid import GridLimits
+from fleetvpp.protocol.messages.grid import FeederShare, GridLimits
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.gateway import OCPP
 
@@ -49,6 +50,7 @@ class Gateway(Role[GatewayState]):
         self.on(EndDeviceControls, self._owners.values(), self._take_controls)
         # A company's restrictions also come straight from its DVPP, so that they hold while it is down.
         self.on(GridLimits, {*self._owners.values(), *scenario.dvpp}, self._take_limits)
+        self.on(FeederShare, {*self._owners.values(), *scenario.dvpp}, self._take_share)
 
     def _bind(self) -> None:
         """Joins the scenario to the stored state, which the runtime puts in place after we are built."""
@@ -58,7 +60,10 @@ class Gateway(Role[GatewayState]):
         self._sites: dict[str, Site] = {}
         self._chargers: dict[str, Charger] = {}
         for name, site in self._config.sites.items():
-            defaults_a = default_currents_a(site, self._limits_kw[name])
+            is_public = name not in self._scenario.sbvpp
+            sure_kw = self._limits_kw[name] if is_public else self._scenario.sure_kw(name)
+            defaults_a = default_currents_a(site, sure_kw)
+            memory = state.sites.setdefault(name, SiteMemory())
             for key, config in site.chargers.items():
                 self._chargers[key] = Charger(
                     key,
@@ -73,9 +78,9 @@ class Gateway(Role[GatewayState]):
             self._sites[name] = Site(
                 self._config,
                 site,
-                self._limits_kw[name],
-                is_public=name not in self._scenario.sbvpp,
-                memory=state.sites.setdefault(name, SiteMemory()),
+                Connection(self._limits_kw[name], sure_kw, memory.share),
+                is_public=is_public,
+                memory=memory,
                 chargers=[self._chargers[key] for key in site.chargers],
             )
 
@@ -150,6 +155,20 @@ class Gateway(Role[GatewayState]):
                 self._sites[site].memory.limits[source] = limits
                 self._effects[site].needs_steering = True
 
+    def _take_share(self, message: Message[FeederShare]) -> None:
+        self._bind()
+        share, source = message.payload, message.header.source
+        if share.site not in self._sites or share.site not in self._scenario.sbvpp:
+            raise ValueError(f"{self.name} guards no company {share.site!r}")
+        held, dvpp = self._sites[share.site].memory.share, self._scenario.dvpp.get(source)
+        if source == share.site:
+            held.take_from_owner(share, message.header)
+        elif dvpp and self._scenario.sbvpp[share.site].feeder in dvpp.feeders:
+            held.take_from_dvpp(share, message.header)
+        else:
+            raise ValueError(f"{source} is neither {share.site} nor its DVPP")
+        self._effects[share.site].needs_steering = True
+
     def wake(self) -> None:
         self.wake_by(self.now + timedelta(seconds=min(STEER_EVERY_S, self._config.lease_s // 4)))
         for site in self._owners:
@@ -164,6 +183,7 @@ class Gateway(Role[GatewayState]):
                 facts = report.model_dump(mode="json", include={"transaction", "device_time", "register_kwh"})
                 self.keep(entity, report.device, actual=facts)
             self._report_sessions(name, site, effects)
+            self._report_building(name, site)
             if effects.needs_steering and not effects.is_urgent and len(site.chargers) > LARGE_SITE:
                 self.wake_by(self.now + timedelta(seconds=1))
             elif effects.needs_steering:
@@ -195,6 +215,12 @@ class Gateway(Role[GatewayState]):
         ):
             if is_news:
                 self.send(owner, payload)
+
+    def _report_building(self, name: str, site: Site) -> None:
+        meter = self._config.sites[name].meter
+        readings = meter and site.memory.building.net.news(name, self.now, meter.stale_after)
+        if readings and name in self._scenario.sbvpp:
+            self.send(name, readings)
 
     def _report_states(self, name: str, site: Site, steering: Steering) -> None:
         memory, changed = site.memory, []

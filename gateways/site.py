@@ -12,6 +12,7 @@ import numpy as np
 from fleetvpp.gateways.appraisal import TURN, Appraisal, appraise
 from fleetvpp.gateways.building import Building
 from fleetvpp.gateways.charger import Charger
+from fleetvpp.gateways.connection import Connection, ShareHeld
 from fleetvpp.gateways.ordering import Ordering
 from fleetvpp.gateways.sharing import Loads, capacity_of, fill, fitting, power_left_kw, room_left
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints
@@ -26,6 +27,7 @@ RESTRICTION_LEAD = timedelta(seconds=30)
 
 class SiteMemory(Model):
     limits: dict[str, list[PowerLimit]] = {}  # by who set them
+    share: ShareHeld = ShareHeld()
     owner_heard_at: datetime | None = None
     building: Building = Building()
     reported: dict[str, str] = {}  # What its owner was last told of each charger.
@@ -47,12 +49,15 @@ class Site:
         self,
         gateway: GatewayConfig,
         config: SiteConfig,
-        limit_kw: float,
+        connection: Connection,
         is_public: bool,
         memory: SiteMemory,
         chargers: list[Charger],
     ) -> None:
-        self._gateway, self._config, self._limit_kw, self._is_public = gateway, config, limit_kw, is_public
+        self._gateway = gateway
+        self._config = config
+        self._connection = connection
+        self._is_public = is_public
         self.memory, self.chargers = memory, chargers
         self._per_amp = np.array([config.load(charger.charger_id) for charger in chargers])
         self._min_a = np.array([charger.config.min_current_a for charger in chargers])
@@ -61,15 +66,16 @@ class Site:
 
     def take_site_power(self, power_kw: float, now: datetime) -> bool:
         """Returns whether the building has reached a new peak."""
-        includes_chargers = self._config.meter is not None and self._config.meter.includes_chargers
-        return self.memory.building.take(power_kw, self.chargers if includes_chargers else [], now)
+        meter = self._config.meter
+        return meter is not None and self.memory.building.take(power_kw, meter, self.chargers, now)
 
     def steer(self, now: datetime) -> Steering:
         memory, chargers = self.memory, self.chargers
         limits = [limit for given in memory.limits.values() for limit in given if limit.end > now]
         in_force_kw = [limit.limit_kw for limit in limits if limit.start <= now + RESTRICTION_LEAD]
-        building_kw = memory.building.load_kw(self._config, self._limit_kw, now)
-        capacity = capacity_of(self._config, self._limit_kw, building_kw, min(in_force_kw, default=NO_LIMIT))
+        limit_kw = self._connection.lowest_kw(now, now + RESTRICTION_LEAD)
+        building_kw = memory.building.load_kw(self._config, limit_kw, self._connection.sure_kw, now)
+        capacity = capacity_of(self._config, limit_kw, building_kw, min(in_force_kw, default=NO_LIMIT))
         is_silent = memory.owner_heard_at is None or now > memory.owner_heard_at + OWNER_SILENCE
         for charger in chargers:
             charger.pass_time(now, self._lease)
@@ -79,7 +85,9 @@ class Site:
         queue = np.argsort(table["rank"], kind="stable")
         target_a, headroom_kw = self._share(capacity, loads, table, queue, now)
 
-        coming = (limit.start for limit in limits if limit.start > now + RESTRICTION_LEAD)
+        coming = [limit.start for limit in limits if limit.start > now + RESTRICTION_LEAD]
+        if fall := self._connection.next_fall(now + RESTRICTION_LEAD, below_kw=limit_kw):
+            coming.append(fall)
         ordering = Ordering(
             chargers,
             loads,

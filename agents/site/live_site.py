@@ -17,6 +17,7 @@ from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.chargers import Booking, ChargerStates
 from fleetvpp.protocol.messages.devices import (
+    BuildingReadings,
     EndDeviceControl,
     EndDeviceControls,
     EndDeviceEvent,
@@ -69,6 +70,7 @@ class LiveSite(MarketSite):
         self._charger_ids = set(scenario.gateway[self._devices].sites[name].chargers)
         self.own_limits: list[PowerLimit] = []
         self.on(ChargerStates, [self._devices], self._take_states)
+        self.on(BuildingReadings, [self._devices], lambda _: None)
 
     def adapt(self) -> None:
         """Sessions end that were simulated, or whose charger has left the scenario."""

@@ -87,7 +87,10 @@ def _live_faults(scenario: UncheckedScenario) -> Iterator[str]:
     sites = [(f"gateway.{name}.sites", site) for name, g in scenario.gateway.items() for site in g.sites]
     yield from _repeats(sites)
     for name, gateway in scenario.gateway.items():
-        yield from (f"gateway.{name}.{fault}" for fault in gateway.faults(scenario.grid_limits_kw))
+        sure_kw = scenario.grid_limits_kw | {
+            s: scenario.sure_kw(s) for s in gateway.sites if s in scenario.sbvpp
+        }
+        yield from (f"gateway.{name}.{fault}" for fault in gateway.faults(sure_kw))
         for site, config in gateway.sites.items():
             if site in scenario.simulator.fleets and scenario.simulator.enabled:
                 yield f"simulator.fleets.{site}: this company's chargers are real, on gateway.{name}"

@@ -1,6 +1,7 @@
 """The scenario's [gateway.NAME] tables: real chargers, their sites, and how they are reached."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -53,11 +54,15 @@ class ChargerConfig(OtherBroker):
 
 
 class SiteMeter(Quantity, OtherBroker):
-    """The site's power, in watts."""
+    """The site's power, in watts: positive while it imports, negative while it exports."""
 
     topic: TopicText
     includes_chargers: bool = True
     stale_s: Positive = 60
+
+    @property
+    def stale_after(self) -> timedelta:
+        return timedelta(seconds=self.stale_s)
 
 
 class SiteConfig(Section):
@@ -121,7 +126,7 @@ class GatewayConfig(Section):
         return any(charger.adapter == OCPP for charger in self.chargers.values())
 
     def faults(self, limits_kw: dict[str, float]) -> Iterator[str]:
-        """`limits_kw` has the limit of each grid point in the scenario."""
+        """`limits_kw` has what each grid point in the scenario is sure of."""
         seen: dict[object, str] = {}
         for name, site in self.sites.items():
             if name not in limits_kw:
