@@ -11,6 +11,7 @@ from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm
 from fleetvpp.protocol.scenario.markets import BiddingConfig, DischargeConfig
 from fleetvpp.protocol.scenario.regulation import RegulationConfig
+from fleetvpp.protocol.scenario.tariff import TariffConfig
 
 Solver = Literal["lookahead", "habc", "abc", "exact", "none"]
 Control = Literal["start", "power"]
@@ -56,6 +57,8 @@ class SbvppConfig(Level):
     min_current_a: float = Field(default=6, ge=0, le=100, description="Below it, a charger is paused.")
     discharge: DischargeConfig | None = None
     regulation: RegulationConfig | None = None
+    tariff: TariffConfig | None = None
+    timing: Literal["market", "tariff", "plan"] | None = None
 
 
 class PublicPlug(Plug, Section):
