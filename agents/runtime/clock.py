@@ -30,6 +30,7 @@ class ClockState(RoleState):
     timers: dict[str, datetime] = {}
     awaited: list[str] = []
     missing: list[str] = []
+    unasked: list[str] = []  # Agents whose timers an upgrade may have changed since they last reported.
     introduced: bool = False
     dismissed: bool = False
     pace: ClockPace = ClockPace()
@@ -50,6 +51,14 @@ class Clock(Role[ClockState]):
 
     def is_finished(self) -> bool:
         return self.state.dismissed and not self.state.awaited
+
+    def after_upgrade(self) -> None:
+        self.state.unasked = list(self._agents)
+
+    def renew_patience(self, now: datetime) -> None:
+        """Gives the awaited agents their full time after a restart, however long the run was stopped."""
+        if self.state.awaited:
+            self.state.wake_at = now + self._patience
 
     def _take_report(self, message: Message[RoundReport]) -> None:
         state, agent = self.state, message.header.source
@@ -93,6 +102,9 @@ class Clock(Role[ClockState]):
     def _call_next(self) -> None:
         state = self.state
         present = [agent for agent in self._agents if agent not in state.missing]
+        if unasked := [agent for agent in present if agent in state.unasked]:
+            self._call(unasked)
+            return
         timers = {agent: max(state.time, state.timers[agent]) for agent in present if agent in state.timers}
         if with_mail := [agent for agent in present if agent in state.mail and agent != RECORDER]:
             # Saves a round where the next one could only be this agent's timer.
@@ -138,6 +150,7 @@ class Clock(Role[ClockState]):
         state = self.state
         state.round += 1
         state.awaited = list(agents)
+        state.unasked = [agent for agent in state.unasked if agent not in agents]
         state.wake_at = self.now + self._patience
         for agent in agents:
             mail = state.mail.pop(agent, {})

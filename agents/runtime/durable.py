@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from pydantic import ValidationError
@@ -19,7 +19,8 @@ from fleetvpp.agents.runtime.health import Counters
 from fleetvpp.agents.runtime.inbox import Letter
 from fleetvpp.agents.runtime.links import Links, envelop
 from fleetvpp.agents.runtime.role import HandlingError, Outgoing, Role
-from fleetvpp.agents.runtime.store import JournalEntry, Queued, Store
+from fleetvpp.agents.runtime.snapshots import load_snapshot, snapshot_for_recording
+from fleetvpp.agents.runtime.store import STATE_VERSION, JournalEntry, Queued, Store
 from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.charging_slots import Tariffs
@@ -110,7 +111,7 @@ class DurableRole:
         role = self._make_role()
         with self._refusing_damage():
             if snapshot := self._store.fact("snapshot"):
-                role.state = type(role.state).model_validate_json(snapshot)
+                load_snapshot(role, snapshot, self._store.version)
             journal = [(entry, list(map(decode, entry.mail))) for entry in self._store.journal()]
         role.is_redoing = True
         for entry, stored_mail in journal:
@@ -121,7 +122,13 @@ class DurableRole:
             except HandlingError as error:
                 log.warning("%s cannot take a stored turn again as it was: %s", role.name, error)
         role.is_redoing = False
-        self.role, self._journalled = role, len(journal)
+        self.role = role
+        self._journalled = len(journal)
+        if self._store.version < STATE_VERSION:
+            role.now = journal[-1][0].time if journal else datetime.fromtimestamp(0, UTC)
+            role.after_upgrade()
+            self._store.save_upgraded(role.state.model_dump_json())
+            self._journalled = 0
 
     @contextmanager
     def _refusing_damage(self) -> Iterator[None]:
@@ -193,7 +200,7 @@ class DurableRole:
                 if is_known_by_id:
                     obeyed.add((header.source, header.message_id))
         if self._owes_snapshot:
-            outcome.snapshot = self.role.state.model_dump_json()
+            outcome.snapshot = snapshot_for_recording(self.role)
         began = time.perf_counter()
         outcome.outgoing = self.role.turn(turn.time, messages, turn.may_wake)
         outcome.seconds = time.perf_counter() - began

@@ -75,6 +75,17 @@ class Role(Generic[S]):
     def adapt(self) -> None:
         """Fits a state that was stored under another scenario to this one. It may set the timer, not send."""
 
+    def upgraded_state(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Reshapes the JSON of a version 1 snapshot, from a state file or a recording, for validation."""
+        return stored
+
+    def after_upgrade(self) -> None:
+        """Runs once, when a version 1 file's journal has been taken again. It may set the timer, not send.
+
+        `self.now` is not the present: it is the last journalled turn's time, or 1970 if there is none.
+        So only set flags here, and leave the work to `wake` with `wake_by(self.now)`.
+        """
+
     def after_storing(self) -> None:
         """The place for I/O. Runs after each stored turn and after a restart, again until no OSError."""
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from fleetvpp.protocol.messages.planning import Record
 from fleetvpp.tables.errors import InputError
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 # The oldest then go; the recording still has them.
 MOST_RECORDS = 1_000_000
 # What a large turn added to the write-ahead log is given back.
@@ -69,6 +69,7 @@ class Store:
         if version > STATE_VERSION:
             self._db.close()
             raise InputError(f"{path}: state version {version} was written by a later release of fleetvpp")
+        self.version: int = version or STATE_VERSION
 
     def close(self) -> None:
         self._db.close()
@@ -94,6 +95,13 @@ class Store:
     def save_snapshot(self, state_json: str) -> None:
         self.set_fact("snapshot", state_json)
         self._db.execute("DELETE FROM journal")
+
+    def save_upgraded(self, state_json: str) -> None:
+        """Stores a state of this release's shape, and the version that says so, both or neither."""
+        with self.transaction():
+            self.save_snapshot(state_json)
+            self._db.execute(f"PRAGMA user_version = {STATE_VERSION}")
+        self.version = STATE_VERSION
 
     def append(self, entry: JournalEntry) -> None:
         mail = json.dumps([body.decode() for body in entry.mail])

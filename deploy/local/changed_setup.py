@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from fleetvpp.agents.runtime.durable import DurableRole
 from fleetvpp.agents.runtime.role import Role
-from fleetvpp.agents.runtime.store import Store
+from fleetvpp.agents.runtime.store import STATE_VERSION, Store
 from fleetvpp.deploy.local.plant_name import with_plant
 from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.scenario.names import SIMULATOR
@@ -19,7 +19,7 @@ from fleetvpp.tables.errors import InputError
 
 
 def close_journal(name: str, setup: Setup, state_file: Path, make_role: Callable[[Setup], Role[Any]]) -> None:
-    """The turns that a crash left in the journal are taken again under the setup that they were taken in."""
+    """Takes a crash's pending turns again, and upgrades an older state, under the setup that stored them."""
     if name != SIMULATOR:
         own = {name: setup.depots[name]} if name in setup.depots else {}
         setup = setup.model_copy(update={"session_logs": {}, "depots": own})
@@ -29,7 +29,7 @@ def close_journal(name: str, setup: Setup, state_file: Path, make_role: Callable
             earlier = store.fact("built_from")
             if earlier == current:
                 return
-            if earlier and store.journal():
+            if earlier and (store.journal() or store.version < STATE_VERSION):
                 DurableRole(lambda: make_role(Setup.model_validate_json(earlier)), store).snapshot()
             store.set_fact("built_from", current)
         except ValidationError as error:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fleetvpp.agents.recorder.recording import RECORDING_FILE
 from fleetvpp.agents.recorder.segments import setup_digest
@@ -153,6 +153,7 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
         agents, patience_s = list(scenario.roles), scenario.simulator.patience_s
         clock = partial(Clock, agents, scenario.first_bid_at, setup.ends_at, patience_s)
         hosts.append(Host(clock, settings(CLOCK), connect(CLOCK), OnArrival()))
+        cast(Clock, hosts[-1].agent.role).renew_patience(wall_time())
     return hosts
 
 

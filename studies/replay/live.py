@@ -21,6 +21,7 @@ from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.recorder.segments import opened_segments, setup_digest
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Role
+from fleetvpp.agents.runtime.snapshots import load_recorded_snapshot
 from fleetvpp.deploy.local import run_folder
 from fleetvpp.deploy.local.hosting import make_role
 from fleetvpp.deploy.local.setup_share import share_of
@@ -164,7 +165,7 @@ class _Replayer:
         role = make_role(name, setup, self._folder)
         if turn.snapshot is not None:
             try:
-                role.state = type(role.state).model_validate_json(to_json(turn.snapshot))
+                load_recorded_snapshot(role, turn.snapshot)
             except ValidationError as error:
                 what = f"its snapshot cannot be read: {explain(error)}"
                 self.result.difference = Difference(turn.turn.time, name, what)
