@@ -183,6 +183,8 @@ class RestrictRequest(Request):
     )
 
     def intent(self, moment: Moment) -> Intent:
+        if not moment.scenario.dvpp:
+            raise RefusedError("This plant has no distributor, so nobody could share out a restriction.")
         start, end = _period(moment, self.start, self.hours)
         own_id = self.restriction_id or f"console-{secrets.token_hex(3)}"
         cap = Restriction(restriction_id=own_id, start=start, end=end, limit_kw=self.limit_kw)

@@ -150,7 +150,7 @@ class Gateway(Role[GatewayState]):
             company, source = self._scenario.sbvpp.get(site), message.header.source
             if site in self._owners and source in (
                 self._owners[site],
-                company and self._scenario.dvpp_of(company.feeder),
+                company and self._scenario.distributor_of(site),
             ):
                 self._sites[site].memory.limits[source] = limits
                 self._effects[site].needs_steering = True

@@ -92,6 +92,12 @@ class _Overlay:
         number = self._file_days.index(self._first_day) + (day - self._scenario.start).days
         return self._file_days[max(0, number) % len(self._file_days)]
 
+    def has_own(self, day: date) -> bool:
+        """Whether a day before the start has values of its own, and not those of a day still to come."""
+        if self._first_day and self._file_days.index(self._first_day) < (self._scenario.start - day).days:
+            return False
+        return not np.isnan(self.of_day(day)).any()
+
     def borrowed(self, day: date, file_day: date) -> Floats:
         zone, own = self._scenario.zone, quarters_of_day(file_day, self._zone)
         clocks = (quarter_start(quarter).astimezone(zone).time() for quarter in quarters_of_day(day, zone))
@@ -103,7 +109,8 @@ def attach_prices(setup: Setup, path: Path, source: SeriesFile, prices: Prices) 
     scenario, filled = setup.scenario, 0
     overlay = _Overlay(scenario, path, source, prices, prices.prices_per_mwh)
     # The first bid goes by the day before the start, and the last gate clears the day after the end.
-    for day in (scenario.start - DAY, *overlay.days, overlay.days[-1] + DAY):
+    history = filter(overlay.has_own, scenario.earlier_price_days)
+    for day in (*history, scenario.start - DAY, *overlay.days, overlay.days[-1] + DAY):
         values = overlay.of_day(day)
         if (gaps := np.isnan(values)).any():
             if not overlay.whole_days:
@@ -114,7 +121,7 @@ def attach_prices(setup: Setup, path: Path, source: SeriesFile, prices: Prices) 
             nearest = min(overlay.whole_days, key=lambda whole: abs(whole - wanted))
             values = np.where(gaps, overlay.borrowed(day, nearest), values)
             filled += int(gaps.sum()) * (scenario.start <= day <= overlay.days[-1])
-        time = scenario.day_ahead_gate(day) + QUARTER
+        time = scenario.prices_published_at(day)
         setup.given_prices.append(DayAheadPrices(time=time, day=day, prices_per_mwh=values.tolist()))
     zone = f" for {prices.zone}" if prices.zone else ""
     setup.assumptions.append(f"Day-ahead prices{zone} are those of {path.name}.{overlay.note}")

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from fleetvpp.agents.site.parking import depot_split
 from fleetvpp.agents.site.planning.changes import Changes
+from fleetvpp.inputs.building_series import attach_building
 from fleetvpp.inputs.community_setup import attach_community
 from fleetvpp.inputs.demo_files import write_demo
 from fleetvpp.inputs.depot_folder import read_depot
@@ -27,6 +28,7 @@ from fleetvpp.tables.activations import read_activations
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import COLUMN_MEANINGS, UNIT_MEANINGS, Hints
 from fleetvpp.tables.prices import read_prices
+from fleetvpp.tables.series.building import read_building
 from fleetvpp.tables.session_log import SessionLog, read_session_columns
 from fleetvpp.tables.text import read_text, read_toml
 
@@ -101,6 +103,10 @@ def _attach_simulator_files(setup: Setup, path: Path) -> None:
             with _reading(path, scenario, fleet.sessions) as hints:
                 log = read_session_columns(file, scenario.timezone, hints)
             attach_log(setup, name, log.log_between(scenario.history_from, scenario.ends_at))
+    for name, building in scenario.simulator.buildings.items():
+        file = _existing(path, f"simulator.buildings.{name}.file", building.file)
+        with _reading(path, scenario, building.file) as hints:
+            attach_building(setup, name, file, read_building(file, scenario.timezone, hints))
     if prices := scenario.simulator.prices:
         file = _existing(path, "simulator.prices.file", prices.file)
         with _reading(path, scenario, prices.file) as hints:
@@ -121,6 +127,7 @@ def _check_files(path: Path, scenario: Scenario) -> None:
     simulator = scenario.simulator
     named = {company.depot for company in scenario.sbvpp.values()}
     named |= {fleet.sessions for fleet in simulator.fleets.values()}
+    named |= {building.file for building in simulator.buildings.values()}
     named |= {series.file for series in (simulator.prices, simulator.activations) if series}
     for name, reading in scenario.files.items():
         if name not in named:
@@ -178,8 +185,6 @@ def attach_log(setup: Setup, company: str, log: SessionLog) -> None:
         (False, True): "prices and fees",
         (True, True): "fees",
     }[bool(scenario.simulator.prices), bool(scenario.simulator.activations)]
-    setup.assumptions += [
-        *log.assumptions,
-        _KNOWLEDGE[scenario.sbvpp[company].departures],
-        f"The market is simulated: its {simulated} are not those of the log's time.",
-    ]
+    setup.assumptions += [*log.assumptions, _KNOWLEDGE[scenario.sbvpp[company].departures]]
+    if scenario.has_market:
+        setup.assumptions.append(f"The market is simulated: its {simulated} are not those of the log's time.")

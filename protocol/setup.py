@@ -5,12 +5,23 @@ from typing import Literal
 
 from pydantic import Field
 
-from fleetvpp.protocol.base import Model, Name, Time
+from fleetvpp.protocol.base import Model, Name, Period, Time
 from fleetvpp.protocol.community import Community
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.messages.devices import Session
 from fleetvpp.protocol.messages.outside import DayAheadPrices, OutsideEvent, ReserveCall
 from fleetvpp.protocol.scenario import Scenario
+
+
+class BuildingLoad(Period):
+    """What a site draws beside its chargers, and what its solar panels give."""
+
+    load_kw: float
+    solar_kw: float = 0.0
+
+    @property
+    def net_kw(self) -> float:
+        return round(self.load_kw - self.solar_kw, 6)
 
 
 class Setup(Model):
@@ -21,6 +32,7 @@ class Setup(Model):
     scenario: Scenario
     depots: dict[Name, Depot] = {}
     session_logs: dict[Name, list[Session]] = {}
+    buildings: dict[Name, list[BuildingLoad]] = Field(default={}, description="By company, in order of time.")
     given_prices: list[DayAheadPrices] = Field(default=[], description="From the scenario's file of prices.")
     given_calls: list[ReserveCall] | None = Field(default=None, description="From its file of activations.")
     community_days: list[Community] = Field(default=[], description="From the start on, or one for all days.")

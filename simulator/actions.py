@@ -35,7 +35,7 @@ def _check(action: Action, setup: Setup, changes: Mapping[str, Changes]) -> None
     order, agent = action.order, action.agent
     match order:
         case Restrictions():
-            takers = [EVPP]
+            takers = [EVPP] if setup.scenario.dvpp else []
         case DepotChanges():
             takers = list(setup.depots)
         case _:

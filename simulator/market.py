@@ -3,6 +3,7 @@
 from datetime import date, datetime, timedelta
 
 from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.messages.feeds import PricePeriod, PublishedPrices
 from fleetvpp.protocol.messages.market import (
     Activation,
     EnergyBid,
@@ -19,6 +20,16 @@ from fleetvpp.protocol.scenario import Scenario
 def check_day_ahead_gate(day: date, now: datetime, scenario: Scenario) -> None:
     if now > scenario.day_ahead_gate(day):
         raise ValueError(f"the day-ahead gate for {day} has closed")
+
+
+def published(prices: DayAheadPrices, scenario: Scenario) -> PublishedPrices:
+    quarters = quarters_of_day(prices.day, scenario.zone)
+    return PublishedPrices(
+        periods=[
+            PricePeriod(start=quarter_start(quarter), end=quarter_start(quarter + 1), price_per_mwh=price)
+            for quarter, price in zip(quarters, prices.prices_per_mwh, strict=True)
+        ]
+    )
 
 
 class Market(Model):

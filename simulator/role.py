@@ -24,10 +24,12 @@ from fleetvpp.protocol.messages.outside import (
     RouteConditions,
 )
 from fleetvpp.protocol.messages.planning import DepotPlan, VehicleReports
-from fleetvpp.protocol.quarters import QUARTER, next_quarter_start
+from fleetvpp.protocol.quarters import DAY, QUARTER, next_quarter_start
 from fleetvpp.protocol.scenario.names import AGGREGATOR, CONSOLE, EVPP, OPERATOR, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator import actions
+from fleetvpp.simulator.buildings import BuildingMeter
+from fleetvpp.simulator.market import published
 from fleetvpp.simulator.script import Script
 from fleetvpp.simulator.vehicles import SimulatedVehicle, Visit
 from fleetvpp.simulator.world import PRIVATE, World, first_world
@@ -41,6 +43,7 @@ class Simulator(Role[World]):
         super().__init__(SIMULATOR, first_world(setup))
         self._setup = setup
         scenario = self._scenario = setup.scenario
+        self._buildings = {name: BuildingMeter(name, loads) for name, loads in setup.buildings.items()}
         self.on(EndDeviceControls, [*scenario.sbvpp, *scenario.dvpp], self._take_controls)
         self.on(DepotPlan, [*setup.depots, *scenario.rental_companies], self._take_plan)
         self.on(ChargingSlots, scenario.rvpp, self._take_slots)
@@ -117,6 +120,7 @@ class Simulator(Role[World]):
     def wake(self) -> None:
         state = self.state
         state.control_from = state.control_from or max(self.now, self._scenario.starts_at)
+        self._read_buildings()
         played: list[OutsideEvent] = []
         if not state.in_control:
             self._warm_up(state.control_from, played)
@@ -133,6 +137,15 @@ class Simulator(Role[World]):
                 chargers.read_meters(self.now)
         self._report()
         self._set_timer()
+
+    def _read_buildings(self) -> None:
+        read_at = self.state.buildings_read_at
+        for company, meter in self._buildings.items():
+            last = read_at.get(company)
+            if last is None or meter.next_report(last) <= self.now:
+                read_at[company] = self.now
+                if readings := meter.report(last, self.now):
+                    self.send(company, readings)
 
     def _warm_up(self, control_from: datetime, played: list[OutsideEvent]) -> None:
         state, until = self.state, min(self.now + timedelta(seconds=1), control_from)
@@ -179,7 +192,10 @@ class Simulator(Role[World]):
             case PrivateRequest() if retailer := self._scenario.rvpp_of(event.request.customer):
                 self.send(retailer, ChargingRequests(requests=[event.request]))
             case DayAheadPrices():
-                self._clear(event)
+                for company in self._scenario.price_takers:
+                    self.send(company, published(event, self._scenario))
+                if self._scenario.has_market and event.day >= self._scenario.start - DAY:
+                    self._clear(event)
             case RegulationCall() if signal := state.regulation_market.signal(event):
                 self.send(AGGREGATOR, signal, expires=signal.end)
             case ReserveCall() if activation := state.market.activate(event):
@@ -216,9 +232,11 @@ class Simulator(Role[World]):
     def _set_timer(self) -> None:
         state, scenario = self.state, self._scenario
         moments = [self._next_change(), state.read_meters_at]
+        for company, meter in self._buildings.items():
+            moments.append(meter.next_report(state.buildings_read_at.get(company, self.now)))
         if not state.in_control:
             # History can wait; before the start, only the market has to be on time.
-            market = (scenario.day_ahead_gate(scenario.start) + QUARTER, scenario.starts_at - QUARTER)
+            market = (scenario.prices_published_at(scenario.start), scenario.starts_at - QUARTER)
             moments = [state.control_from, *(moment for moment in market if moment > self.now)]
         for moment in moments:
             if moment:

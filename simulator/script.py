@@ -4,7 +4,7 @@ import heapq
 import zlib
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from itertools import count, dropwhile, takewhile
+from itertools import chain, count, dropwhile, takewhile
 from operator import attrgetter
 
 import numpy as np
@@ -67,9 +67,10 @@ def outside_events(
             sorted(_route_conditions(setup), key=by_time),
             sorted(_announcements(scenario), key=by_time),
         ]
+        if scenario.market.party != "external":
+            sources.append(setup.given_prices or day_ahead_prices(scenario))
         if scenario.market_party == SIMULATOR:
-            calls = reserve_calls(scenario) if setup.given_calls is None else setup.given_calls
-            sources += [setup.given_prices or day_ahead_prices(scenario), calls]
+            sources.append(reserve_calls(scenario) if setup.given_calls is None else setup.given_calls)
             if regulation := scenario.simulator.regulation:
                 sources.append(
                     regulation_calls(regulation, scenario.starts_at, seed_of(scenario, "regulation"))
@@ -143,11 +144,10 @@ def _announcements(scenario: Scenario) -> Iterator[OutsideEvent]:
 
 def day_ahead_prices(scenario: Scenario) -> Iterator[DayAheadPrices]:
     # The day before the start too, since the first bid has only past prices to go by.
-    for number in count(-1):
-        day = scenario.start + number * DAY
+    for day in chain(scenario.earlier_price_days, (scenario.start + number * DAY for number in count(-1))):
         hours = (quarter_start(q).astimezone(scenario.zone).hour for q in quarters_of_day(day, scenario.zone))
         prices = [scenario.simulator.hourly_prices_per_mwh[hour] for hour in hours]
-        yield DayAheadPrices(time=scenario.day_ahead_gate(day) + QUARTER, day=day, prices_per_mwh=prices)
+        yield DayAheadPrices(time=scenario.prices_published_at(day), day=day, prices_per_mwh=prices)
 
 
 def reserve_calls(scenario: Scenario) -> Iterator[ReserveCall]:

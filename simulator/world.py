@@ -38,6 +38,7 @@ class World(RoleState):
     energy_factors: dict[str, dict[str, float]] = {}  # by company, then route
     actions: list[TimedAction] = []  # Not yet played.
     checkpoints: Checkpoints = {}
+    buildings_read_at: dict[str, datetime] = {}  # by company
 
     def all_vehicles(self) -> Iterator[SimulatedVehicle]:
         return (vehicle for vehicles in self.vehicles.values() for vehicle in vehicles.values())

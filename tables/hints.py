@@ -16,7 +16,7 @@ SESSION_MEANINGS = (
     *("arrival", "departure", "duration", "energy", "meter_start", "meter_end"),
     *("power", "session", "charger", "site", "priority", "timezone"),
 )
-COLUMN_MEANINGS = (*SESSION_MEANINGS, "time", "end", "price", "activation", "up", "down")
+COLUMN_MEANINGS = (*SESSION_MEANINGS, "time", "end", "price", "activation", "up", "down", "load", "solar")
 UNIT_MEANINGS = ("energy", "power", "duration", "price", "activation")
 
 

@@ -75,6 +75,7 @@ def grid_points(scenario: Scenario) -> list[GridPoint]:
     points = [
         GridPoint(name, scenario.dvpp_of(company.feeder), company.limit_kw, company.priority)
         for name, company in scenario.sbvpp.items()
+        if company.feeder
     ]
     for dvpp, config in scenario.dvpp.items():
         for name, feeder in config.feeders.items():

@@ -22,11 +22,9 @@ def parents_of(name: str, scenario: Scenario) -> list[str]:
         return [EVPP]
     if name in scenario.gateway:
         return list(dict.fromkeys(map(scenario.owner_of, scenario.gateway[name].sites)))
-    if company := scenario.sbvpp.get(name):
-        return [
-            scenario.dvpp_of(company.feeder),
-            *([AGGREGATOR] if name in scenario.market_companies else []),
-        ]
+    if name in scenario.sbvpp:
+        trades = scenario.has_market and name in scenario.market_companies
+        return list(filter(None, (scenario.distributor_of(name), AGGREGATOR if trades else None)))
     return []
 
 

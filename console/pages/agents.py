@@ -34,14 +34,16 @@ def agents_page(moment: Moment) -> Html:
         return tag("li", _agent(moment, agent), tag("ul", below) if below else None)
 
     tops = [agent for agent in views if agent.parent is None]
+    # Without a distributor there is no EVPP, and the companies stand at the top.
+    heads = [agent for agent in tops if agent.name == EVPP or agent.role == "sbvpp"]
     curves = [_curves(moment, agent) for agent in views if agent.searches]
     return page(
         moment,
         "Agents",
         "/agents",
         heading("Agents"),
-        card("The hierarchy", tag("ul.tree", (branch(agent) for agent in tops if agent.name == EVPP))),
-        card("Beside it", tag("ul.tree", (branch(agent) for agent in tops if agent.name != EVPP))),
+        card("The hierarchy", tag("ul.tree", (branch(agent) for agent in heads))),
+        card("Beside it", tag("ul.tree", (branch(agent) for agent in tops if agent not in heads))),
         tag("div.columns", curves or card("Fitness", tag("p.empty", "No prioritiser has searched yet."))),
     )
 

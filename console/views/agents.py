@@ -59,7 +59,7 @@ def silent_since(moment: Moment, name: str) -> datetime | None:
 def _place(scenario: Scenario, name: str) -> tuple[str | None, str | None]:
     """Its parent, and its algorithm."""
     if company := scenario.sbvpp.get(name):
-        return scenario.dvpp_of(company.feeder), company.prioritiser if company.depot else None
+        return scenario.distributor_of(name), company.prioritiser if company.depot else None
     if level := scenario.dvpp.get(name) or scenario.rvpp.get(name):
         return EVPP, level.prioritiser
     if scenario.community and name in scenario.community.members:

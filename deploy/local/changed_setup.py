@@ -22,7 +22,7 @@ def close_journal(name: str, setup: Setup, state_file: Path, make_role: Callable
     """Takes a crash's pending turns again, and upgrades an older state, under the setup that stored them."""
     if name != SIMULATOR:
         own = {name: setup.depots[name]} if name in setup.depots else {}
-        setup = setup.model_copy(update={"session_logs": {}, "depots": own})
+        setup = setup.model_copy(update={"session_logs": {}, "buildings": {}, "depots": own})
     current = setup.model_dump_json()
     with _opened(state_file) as store:
         try:

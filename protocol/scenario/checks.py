@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from datetime import time
 
+from fleetvpp.protocol.base import Section
 from fleetvpp.protocol.scenario.community import CommunityConfig, MemberConfig
-from fleetvpp.protocol.scenario.levels import Feeder
+from fleetvpp.protocol.scenario.levels import AggregatorConfig, Feeder, Level, MarketConfig
 from fleetvpp.protocol.scenario.names import AGGREGATOR, CLOCK, EVPP, OUTSIDERS, RECORDER, SIMULATOR
 from fleetvpp.protocol.scenario.plant import UncheckedScenario
 
@@ -21,8 +22,12 @@ def _faults(scenario: UncheckedScenario) -> Iterator[str]:
         yield "days: this key is required on simulated time"
     if scenario.market.day_ahead_gate > time(23):
         yield "market.day_ahead_gate: it must close by 23:00, for the market to clear before the day"
+    if not (scenario.sbvpp or scenario.dvpp):
+        yield "sbvpp: a scenario needs at least one [sbvpp.NAME] or [dvpp.NAME]"
     yield from _name_faults(scenario)
     yield from _grid_faults(scenario)
+    yield from _faults_without_distributor(scenario)
+    yield from _faults_without_market(scenario)
     yield from _simulator_faults(scenario)
     yield from _live_faults(scenario)
     if scenario.community:
@@ -53,14 +58,63 @@ def _name_faults(scenario: UncheckedScenario) -> Iterator[str]:
 def _grid_faults(scenario: UncheckedScenario) -> Iterator[str]:
     keys = {name: key for key, name, _ in _feeders(scenario)}
     for name, company in scenario.sbvpp.items():
-        if company.feeder not in keys:
+        if company.feeder and not keys:
+            yield f"sbvpp.{name}.feeder: there is no [dvpp.NAME.feeders.{company.feeder}]; leave this key out"
+        if company.feeder and company.feeder not in keys:
             yield f"sbvpp.{name}.feeder: {company.feeder!r} is not one of {', '.join(keys)}"
     for name, key in keys.items():
         if (spare_kw := scenario.public_capacity_kw(name)) < -1e-9:
             yield f"{key}.limit_kw: the limit_kw of the sites on this feeder add up to {-spare_kw:g} kW more"
 
 
+def _changed_keys(table: str, section: Section, defaults: Section) -> list[str]:
+    """Found by value, since a run's setup.json spells out every key."""
+    return [f"{table}.{key}" for key, value in section if value != getattr(defaults, key)]
+
+
+def _faults_without_distributor(scenario: UncheckedScenario) -> Iterator[str]:
+    if not scenario.dvpp:
+        keys = _changed_keys("evpp", scenario.evpp, Level())
+        keys += [f"rvpp.{name}" for name in scenario.rvpp]
+        keys += [f"simulator.{k}" for k in ("restrictions", "private_evs") if getattr(scenario.simulator, k)]
+        yield from (f"{key}: it has no effect without a [dvpp.NAME]" for key in keys)
+    for name, company in scenario.sbvpp.items():
+        if company.feeder:
+            continue
+        if company.priority != 1:
+            yield f"sbvpp.{name}.priority: it has no effect without a feeder"
+        if retailer := scenario.rvpp_of(name):
+            yield f"rvpp.{retailer}.contracts.{name}: a company without a feeder cannot book public plugs"
+        if scenario.simulator.restrictions:
+            yield f"sbvpp.{name}.feeder: simulator.restrictions cap the whole plant, so each site needs one"
+
+
+def _faults_without_market(scenario: UncheckedScenario) -> Iterator[str]:
+    if scenario.has_market:
+        return
+    keys = _changed_keys("aggregator", scenario.aggregator, AggregatorConfig())
+    keys += _changed_keys("market", scenario.market, MarketConfig(party="none"))
+    keys += [
+        f"simulator.{k}" for k in ("activations", "curves", "regulation") if getattr(scenario.simulator, k)
+    ]
+    keys += [f"sbvpp.{name}.regulation" for name, company in scenario.sbvpp.items() if company.regulation]
+    still_used = {"aggregator.max_pauses", "market.rental_price_per_min"}
+    if scenario.community:
+        still_used.add("market.day_ahead_gate")  # The run begins then, before the community's own gate.
+    yield from (
+        f'{key}: it has no effect with market.party = "none"' for key in keys if key not in still_used
+    )
+
+
 def _simulator_faults(scenario: UncheckedScenario) -> Iterator[str]:
+    for name in scenario.simulator.buildings:
+        if name not in scenario.sbvpp:
+            yield f"simulator.buildings.{name}: there is no [sbvpp.{name}]"
+        elif scenario.has_real_chargers(name):
+            gateway = scenario.gateway_of(name)
+            yield f"simulator.buildings.{name}: this site is real; give it a meter on gateway.{gateway}"
+        elif not scenario.simulator.enabled:
+            yield f"simulator.buildings.{name}: nothing plays it, since simulator.enabled is false"
     for name in scenario.simulator.fleets:
         if name not in scenario.market_companies:
             yield f"simulator.fleets.{name}: there is no [sbvpp.{name}] without a depot"

@@ -44,7 +44,7 @@ class Level(Section):
 class SbvppConfig(Level):
     prioritiser: Algorithm = "pso"
     search: DepotSearchConfig = DepotSearchConfig()
-    feeder: Name
+    feeder: Name | None = Field(default=None, description="Without one, the site has no distributor.")
     limit_kw: Positive = Field(description="The site's grid connection.")
     priority: Positive = Field(default=1, description="Weight of its energy under a restriction.")
     depot: str | None = Field(default=None, description="A folder of routes. Without it, the market rules.")
@@ -99,7 +99,7 @@ class AggregatorConfig(Section):
 
 
 class MarketConfig(Section):
-    party: Literal["simulator", "external"] = "simulator"
+    party: Literal["simulator", "external", "none"] = "simulator"
     day_ahead_gate: TimeOfDay = time(12)
     reserve_gate_hours: float = Field(default=4, ge=0.25, le=8)
     imbalance_fee_per_mwh: NonNegative = 40

@@ -1,13 +1,13 @@
 """A scenario's tables, and what follows from them."""
 
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, Field
 
 from fleetvpp.protocol.base import Name, Section
-from fleetvpp.protocol.quarters import DAY, local_time, quarter_of, quarter_start
+from fleetvpp.protocol.quarters import DAY, QUARTER, local_time, quarter_of, quarter_start
 from fleetvpp.protocol.scenario.community import CommunityConfig
 from fleetvpp.protocol.scenario.files import FileReading
 from fleetvpp.protocol.scenario.gateway import GatewayConfig
@@ -33,6 +33,8 @@ from fleetvpp.protocol.scenario.recording import RecordingConfig
 from fleetvpp.protocol.scenario.simulator import SimulatorConfig
 
 SCENARIO_VERSION = 1
+# A site that is no party to the market learns the next day's prices at this local time.
+PRICES_PUBLISHED = time(13)
 
 
 def known_zone(name: str) -> str:
@@ -55,7 +57,7 @@ class UncheckedScenario(Section):
     seed: int = Field(default=1, ge=0)
     clock: Literal["simulated", "wall"] = "simulated"
     evpp: Level = Level()
-    dvpp: dict[Name, DvppConfig] = Field(min_length=1)
+    dvpp: dict[Name, DvppConfig] = {}
     rvpp: dict[Name, RvppConfig] = {}
     sbvpp: dict[Name, SbvppConfig] = {}
     gateway: dict[Name, GatewayConfig] = {}
@@ -90,6 +92,27 @@ class UncheckedScenario(Section):
         return local_time(day - DAY, self.zone, self.market.day_ahead_gate)
 
     @property
+    def has_market(self) -> bool:
+        """Whether anything is bid, and so whether there is an aggregator."""
+        return self.market.party != "none"
+
+    def prices_published_at(self, day: date) -> datetime:
+        if self.has_market:
+            return self.day_ahead_gate(day) + QUARTER
+        return local_time(day - DAY, self.zone, PRICES_PUBLISHED)
+
+    @property
+    def price_takers(self) -> list[str]:
+        """The companies that are told the day-ahead prices."""
+        return [name for name, company in self.sbvpp.items() if getattr(company, "tariff", None)]
+
+    @property
+    def earlier_price_days(self) -> list[date]:
+        """The history days before the eve of the start. Only a price taker has a use for their prices."""
+        days_back = range(self.simulator.history_days, 1, -1) if self.price_takers else ()
+        return [self.start - back * DAY for back in days_back]
+
+    @property
     def live_margin(self) -> timedelta:
         """On the wall clock, bids leave this long before a gate, and a day is settled this long after it."""
         return timedelta(minutes=15 if self.clock == "wall" else 0)
@@ -120,8 +143,8 @@ class UncheckedScenario(Section):
             **dict.fromkeys(self.gateway, "gateway"),
             **dict.fromkeys(self.rvpp, "rvpp"),
             **dict.fromkeys(self.dvpp, "dvpp"),
-            EVPP: "evpp",
-            AGGREGATOR: "aggregator",
+            **({EVPP: "evpp"} if self.dvpp else {}),
+            **({AGGREGATOR: "aggregator"} if self.has_market else {}),
             **dict.fromkeys(self.sbvpp, "sbvpp"),
             **(self.community.roles(self.sbvpp) if self.community else {}),
             RECORDER: "recorder",
@@ -174,6 +197,8 @@ class UncheckedScenario(Section):
     def sure_kw(self, company: str) -> float:
         """What a site may draw with no word from its DVPP: its connection, or its part of the feeder."""
         site = self.sbvpp[company]
+        if site.feeder is None:
+            return site.limit_kw
         sites_kw = sum(other.limit_kw for other in self.sbvpp.values() if other.feeder == site.feeder)
         feeder_kw = self.dvpp[self.dvpp_of(site.feeder)].feeders[site.feeder].limit_kw
         return site.limit_kw * min(1.0, feeder_kw / sites_kw)
@@ -186,8 +211,13 @@ class UncheckedScenario(Section):
         sites_kw = sum(company.limit_kw for company in self.sbvpp.values() if company.feeder == feeder)
         return self.dvpp[self.dvpp_of(feeder)].feeders[feeder].limit_kw - sites_kw
 
-    def dvpp_of(self, feeder: str) -> str:
+    def dvpp_of(self, feeder: str | None) -> str:
         return next(name for name, dvpp in self.dvpp.items() if feeder in dvpp.feeders)
+
+    def distributor_of(self, company: str) -> str | None:
+        """The DVPP of a company's feeder, if it is on one."""
+        feeder = self.sbvpp[company].feeder
+        return self.dvpp_of(feeder) if feeder else None
 
     def rvpp_of(self, customer: str) -> str | None:
         return next((name for name, rvpp in self.rvpp.items() if customer in rvpp.contracts), None)

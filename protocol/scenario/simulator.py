@@ -21,6 +21,10 @@ class SimulatedFleet(Section):
         return self
 
 
+class SimulatedBuilding(Section):
+    file: str = Field(description="A table of time, load_kw and, if there are panels, solar_kw.")
+
+
 class Announced(Section):
     """Something that becomes known at `announced` and lasts from `start` to `end`."""
 
@@ -59,3 +63,4 @@ class SimulatorConfig(Section):
     restrictions: list[SimulatedRestriction] = []
     private_evs: list[SimulatedPrivateEv] = []
     incidents: list[SimulatedIncident] = []
+    buildings: dict[Name, SimulatedBuilding] = {}

@@ -111,10 +111,13 @@ def _renewed_kinds(original: Setup, changed: Setup, events: list[OutsideEvent], 
         recorded = [event.session for event in events if isinstance(event, Arrival) and event.owner == owner]
         if [s for s in sessions if s.arrival < until] != [s for s in recorded if s.arrival < until]:
             renewed.add("arrival")
-    has_other_gate = before.market.day_ahead_gate != after.market.day_ahead_gate
-    if has_other_gate or original.given_prices != changed.given_prices:
+    if (
+        before.prices_published_at(before.start) != after.prices_published_at(after.start)
+        or before.earlier_price_days != after.earlier_price_days
+        or original.given_prices != changed.given_prices
+    ):
         renewed.add("prices")
-    if original.given_calls != changed.given_calls:
+    if original.given_calls != changed.given_calls or before.has_market != after.has_market:
         renewed.add("reserve_call")
     return renewed
 
