@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from fleetvpp.agents.site.parking import depot_split
 from fleetvpp.agents.site.planning.changes import Changes
 from fleetvpp.inputs.building_series import attach_building
+from fleetvpp.inputs.clashing_ids import check_ids
 from fleetvpp.inputs.community_setup import attach_community
 from fleetvpp.inputs.demo_files import write_demo
 from fleetvpp.inputs.depot_folder import read_depot
@@ -59,6 +60,7 @@ def load_setup(path: Path) -> Setup:
     attach_community(setup, path)
     _check_incidents(setup, path)
     _attach_simulator_files(setup, path)
+    check_ids(setup, path)
     setup.assumptions = list(dict.fromkeys(setup.assumptions))  # Several files may rest on the same.
     return setup
 

@@ -39,7 +39,7 @@ def _check(action: Action, setup: Setup, changes: Mapping[str, Changes]) -> None
         case DepotChanges():
             takers = list(setup.depots)
         case _:
-            takers = setup.scenario.market_companies
+            takers = list(setup.scenario.sbvpp)
     if agent not in takers:
         raise ValueError(f"agent: {agent!r} takes no {type(order).__name__}")
     if isinstance(order, DepotChanges):

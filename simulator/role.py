@@ -244,12 +244,14 @@ class Simulator(Role[World]):
 
     def _report(self) -> None:
         for owner, chargers in self.state.chargers.items():
-            if chargers.events:
+            # A simulated guest may visit a real site, whose gateway alone says what its chargers do.
+            is_heard = not self._scenario.has_real_chargers(owner)
+            if chargers.events and is_heard:
                 self.send(owner, EndDeviceEvents(events=chargers.events))
-            if chargers.readings:
+            if chargers.readings and is_heard:
                 self.send(owner, MeterReadings(readings=chargers.readings))
             chargers.events, chargers.readings = [], []
-        for company in (*self._setup.depots, *self._scenario.rental_companies):
+        for company in dict.fromkeys((*self._setup.depots, *self._scenario.rental_companies)):
             vehicles = self.state.vehicles[company].values()
             if reports := [report for vehicle in vehicles for report in vehicle.reports]:
                 self.send(company, VehicleReports(reports=reports))

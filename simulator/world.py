@@ -60,7 +60,9 @@ class World(RoleState):
             vehicle.begin(moment, self.chargers)
 
     def _route_kwh(self, setup: Setup, company: str, vehicle_id: str, route_id: str) -> float:
-        if company in setup.scenario.rental_companies:
+        vans = setup.depots[company].vehicles if company in setup.depots else []
+        vehicle = next((van for van in vans if van.vehicle_id == vehicle_id), None)
+        if vehicle is None:
             return rental_kwh(setup.scenario, company, route_id, self.planned_kwh[company][route_id])
         changes, original = self.changes[company], setup.depots[company]
         route = changes.routes.get(route_id) or next(
@@ -68,7 +70,6 @@ class World(RoleState):
         )
         if route is None:  # An operator added it, so the plan's own figure is all that is known.
             return self.planned_kwh[company][route_id]
-        vehicle = next(vehicle for vehicle in original.vehicles if vehicle.vehicle_id == vehicle_id)
         extension = changes.extensions.get(route_id)
         kwh = predicted_kwh(route, vehicle, changes.applied_to(original).settings, extension)
         return kwh * self.energy_factors.get(company, {}).get(route_id, 1.0)
@@ -94,32 +95,42 @@ class World(RoleState):
 
 
 def _discharges_at(setup: Setup, company: str, vehicle_id: str) -> list[tuple[str, str]]:
-    regulation = setup.scenario.sbvpp[company].regulation
-    if regulation is None or vehicle_id not in (regulation.vehicle_ids or [vehicle_id]):
-        return []
-    return [(company, plug_id) for plug_id in regulation.plugs]
+    config = setup.scenario.sbvpp[company]
+    plug_ids = []
+    if config.regulation and vehicle_id in (config.regulation.vehicle_ids or [vehicle_id]):
+        plug_ids += config.regulation.plugs
+    if config.discharge:
+        plugs = setup.depots[company].plugs
+        plug_ids += [plug.plug_id for plug in plugs if config.discharge.has_charger(plug.plug_id)]
+    return [(company, plug_id) for plug_id in dict.fromkeys(plug_ids)]
+
+
+def _vans(setup: Setup, company: str) -> dict[str, SimulatedVehicle]:
+    depot = setup.depots[company]
+    return {
+        van.vehicle_id: SimulatedVehicle(
+            vehicle_id=van.vehicle_id,
+            capacity_kwh=van.battery_kwh,
+            level_kwh=van.initial_kwh,
+            max_power_kw=van.max_charge_kw,
+            efficiency=depot.settings.charge_efficiency,
+            reserve_kwh=van.reserve_kwh,
+            discharges_at=_discharges_at(setup, company, van.vehicle_id),
+        )
+        for van in depot.vehicles
+    }
 
 
 def first_world(setup: Setup) -> World:
     scenario = setup.scenario
-    vehicles = {
-        company: {
-            van.vehicle_id: SimulatedVehicle(
-                vehicle_id=van.vehicle_id,
-                capacity_kwh=van.battery_kwh,
-                level_kwh=van.initial_kwh,
-                max_power_kw=van.max_charge_kw,
-                efficiency=depot.settings.charge_efficiency,
-                reserve_kwh=van.reserve_kwh,
-                discharges_at=_discharges_at(setup, company, van.vehicle_id),
-            )
-            for van in depot.vehicles
-        }
-        for company, depot in setup.depots.items()
-    }
+    vehicles = {company: _vans(setup, company) for company in setup.depots}
+    for company, cars in rental_cars(setup).items():
+        vehicles.setdefault(company, {}).update(cars)
+    for company in filter(scenario.has_real_chargers, vehicles):
+        vehicles[company].clear()  # Real chargers serve real vehicles.
     return World(
         wake_at=scenario.first_bid_at,
         chargers={owner: Chargers() for owner in (*scenario.sbvpp, *scenario.dvpp)},
-        vehicles=vehicles | rental_cars(setup) | {PRIVATE: {}},
+        vehicles=vehicles | {PRIVATE: {}},
         changes={company: Changes() for company in setup.depots},
     )

@@ -35,9 +35,10 @@ class DischargeConfig(Section):
     def allows(self, session: Session) -> bool:
         """Stands for what a charger and a vehicle would say at plug-in."""
         drawn = zlib.crc32(session.session_id.encode()) / 2**32
-        return drawn < self.vehicle_share and any(
-            fnmatchcase(session.charger_id, pattern.replace("[", "[[]")) for pattern in self.chargers
-        )
+        return drawn < self.vehicle_share and self.has_charger(session.charger_id)
+
+    def has_charger(self, charger_id: str) -> bool:
+        return any(fnmatchcase(charger_id, pattern.replace("[", "[[]")) for pattern in self.chargers)
 
 
 class SimulatedCurves(Section):

@@ -64,7 +64,7 @@ def setup_for_recording(recording: Recording, changed: Setup | None) -> Setup:
     played: list[OutsideEvent] = [event for event in events if event.kind not in renewed]
     if renewed:
         played += [event for event in outside_events(changed) if event.kind in renewed]
-    companies = changed.scenario.market_companies
+    companies = changed.scenario.sbvpp
     played = [event for event in played if not isinstance(event, Arrival) or event.owner in companies]
     notes = [
         f"The {kind.replace('_', ' ')} events come from the changed scenario." for kind in sorted(renewed)
