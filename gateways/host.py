@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import os
 import resource
 from functools import partial
 from pathlib import Path
@@ -15,12 +14,12 @@ from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.gateways.adapters import Topics
 from fleetvpp.gateways.mqtt_devices import MqttCharger, follow_meter
 from fleetvpp.gateways.mqtt_feed import Feed
+from fleetvpp.gateways.other_broker import broker_of
 from fleetvpp.gateways.role import Gateway
 from fleetvpp.gateways.switchboard import Switchboard
 from fleetvpp.protocol.messages.field import DeviceReport
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.gateway import OCPP, OtherBroker
-from fleetvpp.tables.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -60,15 +59,7 @@ class GatewayHost(Host):
         self.on_own_mail = self._board.take
 
     def _feed(self, device: OtherBroker, place: str) -> Feed:
-        url = device.broker
-        if device.broker_variable and not (url := os.environ.get(device.broker_variable)):
-            raise InputError(f"{place}.broker_variable: {device.broker_variable} is not set")
-        try:
-            broker = BrokerAddress.parse(url) if url else self._plant_broker
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from None
-        if broker is None:
-            raise InputError(f"{place}: an MQTT device needs a broker; give it one, or run with --broker")
+        broker = broker_of(device, self._plant_broker, place)
         return self._feeds.setdefault(broker, Feed(broker))
 
     async def run(self) -> None:

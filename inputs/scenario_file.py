@@ -54,7 +54,7 @@ def load_setup(path: Path) -> Setup:
         raise InputError(f"{path}: {explain(error)}") from None
 
     _check_files(path, scenario)
-    _anchor_gateway_files(path.parent, scenario)
+    _anchor_hosts_files(path.parent, scenario)
     setup = Setup(plant=scenario.name, scenario=scenario)
     _attach_depots(setup, path)
     attach_community(setup, path)
@@ -131,14 +131,17 @@ def _check_files(path: Path, scenario: Scenario) -> None:
     named |= {fleet.sessions for fleet in simulator.fleets.values()}
     named |= {building.file for building in simulator.buildings.values()}
     named |= {series.file for series in (simulator.prices, simulator.activations) if series}
-    for name, reading in scenario.files.items():
+    for name in scenario.files:
+        if feed := next((key for key, config in scenario.feed.items() if config.file == name), None):
+            raise InputError(f"{path}: files.{name}: for a feed's file, these keys go in feed.{feed}.reading")
         if name not in named:
             raise InputError(f"{path}: files: the scenario names no file or depot {name!r}")
+    readings = {f"files.{name}": reading for name, reading in scenario.files.items()}
+    readings |= {f"feed.{name}.reading": feed.reading for name, feed in scenario.feed.items()}
+    for place, reading in readings.items():
         for key, meanings in (("columns", COLUMN_MEANINGS), ("units", UNIT_MEANINGS)):
             for unknown in sorted(set(getattr(reading, key)) - set(meanings)):
-                raise InputError(
-                    f"{path}: files.{name}.{key}: {unknown!r} is not one of {', '.join(meanings)}"
-                )
+                raise InputError(f"{path}: {place}.{key}: {unknown!r} is not one of {', '.join(meanings)}")
 
 
 @contextmanager
@@ -157,11 +160,14 @@ def _reading(path: Path, scenario: Scenario, name: str) -> Iterator[Hints]:
         raise
 
 
-def _anchor_gateway_files(folder: Path, scenario: Scenario) -> None:
-    """Only the gateway's host has these files, so they are neither read nor looked for."""
+def _anchor_hosts_files(folder: Path, scenario: Scenario) -> None:
+    """Only the gateway's or the feed's host has these files, so they are neither read nor looked for."""
     for ocpp in (gateway.ocpp for gateway in scenario.gateway.values()):
         for key, name in ocpp.files.items():
             setattr(ocpp, key, str((folder / name).absolute()))
+    for feed in scenario.feed.values():
+        for key, name in feed.files.items():
+            setattr(feed, key, str((folder / name).absolute()))
 
 
 def _with_offsets(value: Any, timezone: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 from fleetvpp.protocol.envelope import REVISION, Message
 from fleetvpp.protocol.messages import PAYLOADS
+from fleetvpp.protocol.messages.feeds import FeedReply, FeedRequest
 from fleetvpp.protocol.messages.field import DeviceOrders, DeviceReports
 from fleetvpp.protocol.payload import Payload
 from fleetvpp.protocol.scenario import Scenario
@@ -36,9 +37,9 @@ def message_schema() -> dict[str, Any]:
 
 
 def _is_local(payload: type[Payload]) -> bool:
-    """Notes go only into the recording, and a gateway's own mail stays in its process."""
+    """Notes go only into the recording, and a gateway's or feed's own mail stays in its process."""
     is_note = (payload.__doc__ or "").startswith("A note") or payload.__name__.endswith("Settlement")
-    return is_note or payload in (DeviceOrders, DeviceReports)
+    return is_note or payload in (DeviceOrders, DeviceReports, FeedReply, FeedRequest)
 
 
 def asyncapi_document() -> dict[str, Any]:

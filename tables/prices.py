@@ -48,7 +48,11 @@ def read_prices(
     path: Path, timezone: str | None = None, zone: str | None = None, hints: Hints = NO_HINTS
 ) -> Prices:
     """`timezone` is for times whose zone the file leaves open; `zone` is a bidding zone."""
-    data = read_bytes(path)
+    return parse_prices(path, read_bytes(path), timezone, zone, hints)
+
+
+def parse_prices(path: Path, data: bytes, timezone: str | None, zone: str | None, hints: Hints) -> Prices:
+    """`path` only names the data in messages."""
     if prices := read_price_document(path, data, zone, hints):
         return prices
     sheet = sheet_from(path, data, hints, names_a_price_column)

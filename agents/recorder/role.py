@@ -80,7 +80,8 @@ class Recorder(Role[RecorderState]):
         self._config = scenario.recording
         self._live = scenario.clock == "wall"
         self._files = SegmentFiles(path, self._live, self._config.keep_segments)
-        self._replayed = [n for n in scenario.roles if n not in (SIMULATOR, RECORDER, *scenario.gateway)]
+        not_replayed = (SIMULATOR, RECORDER, *scenario.gateway, *scenario.feed)
+        self._replayed = [name for name in scenario.roles if name not in not_replayed]
         self._has_checked_header = False
         self._turns: list[Turn] = []
         self._found_on_disk: set[str] = set()  # Turns that its state does not know it has written.

@@ -24,6 +24,7 @@ from fleetvpp.agents.runtime.store import STATE_VERSION, JournalEntry, Queued, S
 from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.charging_slots import Tariffs
+from fleetvpp.protocol.messages.feeds import PublishedPrices, SolarForecast
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.messages.planning import Records
 from fleetvpp.protocol.messages.runtime import (
@@ -54,6 +55,8 @@ REMEMBERED_IDS = 100
 # After a long absence an agent first reads the mail that waited, lest it bid or settle on what it knew then.
 LONG_ABSENCE = timedelta(minutes=1)
 CATCH_UP = timedelta(seconds=3)
+# Prices and forecasts come a day to a message. Each takes the place of the one this many days before it.
+STANDING_DAYS = 21
 
 
 @dataclass
@@ -82,6 +85,9 @@ def _standing_key(out: Outgoing) -> str | None:
     if isinstance(out.payload, GridLimits | Tariffs):
         points = sorted(out.payload.limits) if isinstance(out.payload, GridLimits) else []
         return "/".join(("standing", str(out.destination), type(out.payload).__name__, *points))
+    if isinstance(out.payload, PublishedPrices | SolarForecast) and out.payload.periods:
+        day = out.payload.periods[0].start.toordinal() % STANDING_DAYS
+        return f"standing/{out.destination}/{type(out.payload).__name__}/{day}"
     return None
 
 

@@ -17,6 +17,7 @@ DUTIES = {
     "sbvpp": "SBVPP: a company's vehicles and chargers",
     "aggregator": "Trades, and times the sessions",
     "gateway": "Speaks to real chargers",
+    "feed": "Fetches prices or a solar forecast",
     "simulator": "Plays vehicles, chargers and the market",
     "recorder": "Records every message",
     "member": "A simulated member of the community",
@@ -51,6 +52,7 @@ def agents_page(moment: Moment) -> Html:
 def _agent(moment: Moment, agent: AgentView) -> Html:
     facts = {
         f"silent since {when(moment, agent.silent_since)}": agent.silent_since,
+        str(agent.fault): agent.fault,
         f"last turn {when(moment, agent.last_turn)}": agent.last_turn,
         f"{counted(agent.turns, 'turn')}, the longest {number(agent.longest_turn_s, 2, 's')}": agent.turns,
         counted(agent.restarts, "restart"): agent.restarts,

@@ -14,7 +14,7 @@ from fleetvpp.protocol.quarters import DAY, quarter_start
 TONES = {
     **dict.fromkeys(("charging", "working", "running"), "good"),
     **dict.fromkeys(("waiting", "paused", "starting", "out_of_service", "in force"), "wary"),
-    **dict.fromkeys(("silent", "faulted", "uncontrolled"), "bad"),
+    **dict.fromkeys(("silent", "failing", "faulted", "uncontrolled"), "bad"),
     **dict.fromkeys(("full", "discharging"), "calm"),
 }
 

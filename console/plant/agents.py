@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from fleetvpp.protocol.envelope import Header
+from fleetvpp.protocol.messages.feeds import FeedHealth
 from fleetvpp.protocol.messages.planning import Prioritisation
 from fleetvpp.protocol.messages.runtime import TurnRecord
 
@@ -21,6 +22,7 @@ class Agent:
     missed_by: dict[str, datetime] = field(
         default_factory=dict
     )  # Those who say it is silent, and since when.
+    feed_health: FeedHealth | None = None
     set_aside: int = 0
     last_set_aside: tuple[datetime, str] | None = None
     searches: deque[tuple[datetime, Prioritisation]] = field(

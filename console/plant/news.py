@@ -10,6 +10,7 @@ from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow
 from fleetvpp.protocol.messages.charging_slots import ChargingSlots
 from fleetvpp.protocol.messages.community import CommunityClearing, CommunitySettlement
 from fleetvpp.protocol.messages.devices import energy_of
+from fleetvpp.protocol.messages.feeds import FeedHealth
 from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
 from fleetvpp.protocol.messages.market import Schedule, Settlement
 from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan
@@ -71,6 +72,8 @@ def news_of(message: Message[Any], scenario: Scenario) -> Iterator[str]:
             for route in payload.routes[:MOST_OF_A_KIND]:
                 window = span(route.earliest_start, route.latest_end)
                 yield f"{destination} is to drive {route.route_id} within {window}"
+        case FeedHealth():
+            yield f"{source} fails: {payload.fault}" if payload.fault else f"{source} works again"
         case CommunityClearing():
             yield f"{source} cleared {payload.day:%d %b} at a cost of {payload.total_cost:,.2f}"
         case CommunitySettlement():

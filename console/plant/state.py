@@ -20,6 +20,7 @@ from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow, ChargerStat
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot, Tariffs
 from fleetvpp.protocol.messages.community import CommunityClearing, CommunitySettlement
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
+from fleetvpp.protocol.messages.feeds import FeedHealth
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions
 from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges, DepotPlan, Prioritisation, VehicleReports
@@ -167,6 +168,8 @@ class Plant:
                 self.agents[payload.peer].missed_by.pop(source, None)
             case Silence():
                 self.agents[payload.peer].missed_by[source] = payload.since
+            case FeedHealth():
+                self.agents[source].feed_health = payload
             case RefusedChargers():
                 refused = self.refused_chargers | {key: (time, why) for key, why in payload.reasons.items()}
                 self.refused_chargers = dict(list(refused.items())[-KEPT_REFUSED_CHARGERS:])

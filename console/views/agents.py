@@ -17,7 +17,7 @@ MAIL_WAIT = timedelta(minutes=2)
 # The aggregator takes a turn each quarter-hour, so a recording is never still for longer.
 RECORDING_WAIT = timedelta(minutes=20)
 
-Health = Literal["starting", "working", "silent", "ended"]
+Health = Literal["starting", "working", "silent", "failing", "ended"]
 
 
 class Search(Prioritisation):
@@ -33,6 +33,7 @@ class AgentView(Model):
     algorithm: str | None
     health: Health
     silent_since: datetime | None
+    fault: str | None = Field(description="Why a feed fails.")
     last_turn: datetime | None
     turns: int
     longest_turn_s: float
@@ -68,11 +69,15 @@ def _place(scenario: Scenario, name: str) -> tuple[str | None, str | None]:
     return None, algorithms.get(name)
 
 
-def _health(moment: Moment, silent_from: datetime | None, last_turn: datetime | None) -> Health:
+def _health(
+    moment: Moment, silent_from: datetime | None, last_turn: datetime | None, fault: str | None
+) -> Health:
     if moment.is_over:
         return "ended"
     if silent_from:
         return "silent"
+    if fault:
+        return "failing"
     return "working" if last_turn else "starting"
 
 
@@ -82,13 +87,15 @@ def agents(moment: Moment) -> list[AgentView]:
         agent, since = moment.plant.agents.get(name, Agent()), silent_since(moment, name)
         last = moment.plant.time if name == RECORDER else agent.last_turn.time if agent.last_turn else None
         parent, algorithm = _place(moment.scenario, name)
+        fault = agent.feed_health.fault if agent.feed_health else None
         views.append(
             AgentView(
                 name=name,
                 role=role,
                 parent=parent,
                 algorithm=algorithm,
-                health=_health(moment, since, last),
+                health=_health(moment, since, last, fault),
+                fault=fault,
                 silent_since=moment.local(since) if since else None,
                 last_turn=moment.local(last) if last else None,
                 turns=agent.turns,

@@ -36,6 +36,7 @@ Kind = Literal[
     "refused_charger",
     "left_short",
     "set_aside",
+    "failing_feed",
 ]
 
 
@@ -87,6 +88,9 @@ def _agents(moment: Moment) -> Iterator[Concern]:
             yield Concern(
                 kind="silent_agent", urgent=True, owner=name, title=f"{name} is silent", detail=detail
             )
+        if (health := agent.feed_health) and health.fault:
+            detail = f"Since {moment.clock(health.since)}: {health.fault}."
+            yield Concern(kind="failing_feed", urgent=False, owner=name, title=f"{name} fails", detail=detail)
         if agent.last_set_aside and moment.now < agent.last_set_aside[0] + RECENT:
             time, reason = agent.last_set_aside
             title, detail = f"{name} set a message aside", f"At {moment.clock(time)}: {reason}."

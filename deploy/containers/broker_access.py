@@ -8,7 +8,7 @@ from fleetvpp.deploy.containers.deployment import GIVEN_FOLDER, Deployment
 from fleetvpp.deploy.local.plant_name import fingerprint
 from fleetvpp.gateways.mqtt_devices import device_topics
 from fleetvpp.protocol.scenario import Scenario
-from fleetvpp.protocol.scenario.names import CLOCK, SIMULATOR
+from fleetvpp.protocol.scenario.names import CLOCK, RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.protocol.topics import ROOT, Address, inbox_filter, topic
 from fleetvpp.tables.errors import InputError
@@ -39,7 +39,7 @@ def access_rules(setup: Setup) -> dict[str, list[Rule]]:
                 Rule("write", topic(plant, Address(own, "+", "+"))),
                 Rule("read", inbox_filter(plant, own)),
             ]
-    for login, rule in _device_rules(scenario):
+    for login, rule in (*_device_rules(scenario), *_publisher_rules(scenario)):
         rules.setdefault(login, []).append(rule)
     return {login: list(dict.fromkeys(own)) for login, own in rules.items()}
 
@@ -54,7 +54,7 @@ def _device_rules(scenario: Scenario) -> Iterator[tuple[str, Rule]]:
         for key, (heard, commanded) in device_topics(scenario, gateway).items():
             logins = (_login(f"device.{gateway}.{key}"), _login(f"site.{sites[key]}"))
             for name in sorted(heard | commanded):
-                if not name.isprintable() or name != name.strip() or name.startswith((ROOT, "$")):
+                if not _is_plain_topic(name):
                     raise InputError(f"gateway.{gateway}: the topic {name!r} of {key!r} cannot be a device's")
                 if name in commanded and commanders.setdefault(name, gateway) != gateway:
                     raise InputError(f"gateway.{gateway}: gateway.{commanders[name]} also commands {name!r}")
@@ -62,6 +62,22 @@ def _device_rules(scenario: Scenario) -> Iterator[tuple[str, Rule]]:
                 for name in sorted(topics):
                     yield gateway, Rule(own, name)
                     yield from ((login, Rule(theirs, name)) for login in logins)
+
+
+def _publisher_rules(scenario: Scenario) -> Iterator[tuple[str, Rule]]:
+    """Whoever publishes a feed's prices on the plant's own broker has a login for that one topic."""
+    of_devices = {rule.topic for _, rule in _device_rules(scenario)}
+    for name, feed in scenario.feed.items():
+        if feed.topic and not (feed.broker or feed.broker_variable):
+            if not _is_plain_topic(feed.topic) or feed.topic in of_devices:
+                raise InputError(f"feed.{name}.topic: {feed.topic!r} cannot be a topic for prices")
+            yield name, Rule("read", feed.topic)
+            yield _login(f"publisher.{name}"), Rule("write", feed.topic)
+
+
+def _is_plain_topic(name: str) -> bool:
+    """Whether it fits on a line of the access list, and lies outside the plant's and the broker's own."""
+    return name.isprintable() and name == name.strip() and not name.startswith((ROOT, "$"))
 
 
 def _login(name: str) -> str:
@@ -86,6 +102,8 @@ def _strangers(scenario: Scenario, name: str) -> Iterator[str]:
             yield from strangers
         elif name in strangers:
             yield gateway
+    if feed := scenario.feed.get(name):  # It is the one container that reads from the internet.
+        yield from (other for other in scenario.roles if other not in (name, RECORDER, *feed.sites))
 
 
 def acl_text(setup: Setup) -> str:

@@ -12,6 +12,7 @@ from fleetvpp.deploy.containers.deployment import (
     BROKER,
     CONSOLE_PORT,
     DATA_FOLDER,
+    FEED_FOLDER,
     GIVEN_FOLDER,
     METRICS_PORT,
     OCPP_FOLDER,
@@ -79,6 +80,8 @@ class _ComposeFile:
         self._live = setup.scenario.clock == "wall"
         self._agents = deployment.agents(setup.scenario)
         self._gateways = [name for name in self._agents if name in setup.scenario.gateway]
+        feeds = setup.scenario.feed
+        self._outward_feeds = [name for name in self._agents if name in feeds and feeds[name].reaches_out]
         self._containers = deployment.containers(setup.scenario)
         self._published_port = f"${{FLEETVPP_MQTT_PORT:-{deployment.published_port}}}"
         # The two demos share a project, and each keeps its own state.
@@ -97,7 +100,9 @@ class _ComposeFile:
         )
         services = [self._prepare(), self._broker(), *map(self._agent, self._agents), self._console()]
         yield "services:\n" + indent("\n".join([*services, self._status()]), "  ")
-        yield _NETWORKS + ("  field: {}  # The gateways' way to their devices.\n" if self._gateways else "")
+        field = "  field: {}  # The gateways' way to their devices.\n" if self._gateways else ""
+        outside = "  outside: {}  # The feeds' way to their sources.\n" if self._outward_feeds else ""
+        yield _NETWORKS + field + outside
         volumes = [
             "credentials",
             *(f"{n}.given" for n in self._containers),
@@ -147,6 +152,8 @@ class _ComposeFile:
         lines = ["<<: *agent", f"command: [container, agent, {_quoted(name)}]"]
         if name in self._gateways:
             return _service(name, *lines, *self._gateway(name))
+        if name in self._scenario.feed:
+            return _service(name, *lines, *self._feed(name))
         lines += ["depends_on: {prepare: *done, broker: *started}"] if name == RECORDER else []
         return _service(name, *lines, f"volumes: {json.dumps(self._mounts(name))}")
 
@@ -156,19 +163,25 @@ class _ComposeFile:
         if config.has_ocpp:
             port = str(config.ocpp.port or "") if self._plan_id else f"${{FLEETVPP_OCPP_PORT:-{OCPP_PORT}}}"
             yield f'ports: ["${{FLEETVPP_OCPP_BIND:-127.0.0.1}}:{port}:{OCPP_PORT}"]'
-        files = [
-            f"{{type: bind, source: {_quoted(Path(path).absolute())},"
-            f" target: {OCPP_FOLDER}/{key}, read_only: true}}"
-            for key, path in config.ocpp.files.items()
-        ]
+        files = [_bound(Path(path), f"{OCPP_FOLDER}/{key}") for key, path in config.ocpp.files.items()]
         yield _listed("volumes", [*self._mounts(name), *files])
         devices: list[Any] = [*config.chargers.values(), *(site.meter for site in config.sites.values())]
         if variables := sorted({d.broker_variable for d in devices if d and d.broker_variable}):
-            passed_on = "".join(f", {_quoted(variable)}: null" for variable in variables)
-            yield f"environment: {{<<: *environment{passed_on}}}"
+            yield _passing_on(variables)
         owners = {self._scenario.owner_of(site) for site in config.sites}
         takers = "".join(f", {_quoted(agent)}: *started" for agent in self._agents if agent in owners)
         yield f"depends_on: {{prepare: *done, recorder: *started{takers}}}"
+
+    def _feed(self, name: str) -> Iterator[str]:
+        config = self._scenario.feed[name]
+        if name in self._outward_feeds:
+            yield "networks: [bus, outside]"
+        files = [_bound(Path(config.token_file), f"{FEED_FOLDER}/token")] if config.token_file else []
+        # A mounted file would stay as it was when a new one is moved into its place.
+        files += [_bound(Path(config.file).parent, FEED_FOLDER)] if config.file else []
+        yield _listed("volumes", [*self._mounts(name), *files])
+        if variable := config.token_variable or config.broker_variable:
+            yield _passing_on([variable])
 
     def _console(self) -> str:
         mounts = [*self._mounts(CONSOLE), f"{self._prefix}{RECORDER}.data:{DATA_FOLDER}:ro"]
@@ -197,6 +210,15 @@ class _ComposeFile:
 
 def _service(name: str, *lines: str) -> str:
     return f"{_quoted(name)}:\n" + indent("\n".join(filter(None, lines)), "  ") + "\n"
+
+
+def _bound(source: Path, target: str) -> str:
+    return f"{{type: bind, source: {_quoted(source.absolute())}, target: {target}, read_only: true}}"
+
+
+def _passing_on(variables: list[str]) -> str:
+    """Compose takes their values from its own environment, so no file of ours holds them."""
+    return "environment: {<<: *environment" + "".join(f", {_quoted(name)}: null" for name in variables) + "}"
 
 
 def _listed(key: str, items: list[str]) -> str:

@@ -15,6 +15,7 @@ BROKER = "broker"
 GIVEN_FOLDER = "/given"
 DATA_FOLDER = "/data"
 OCPP_FOLDER = "/run/ocpp"
+FEED_FOLDER = "/run/feed"
 PLANT_FILE = "plant"
 METRICS_PORT = 9100
 CONSOLE_PORT = 8080

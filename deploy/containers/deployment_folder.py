@@ -29,6 +29,7 @@ def write_deployment(scenario_file: Path, folder: Path | None, deployment: Deplo
         raise InputError(f"{folder} holds a Dockerfile, and a deployment needs a folder of its own")
     try:
         _check_gateway_files(setup, deployment)
+        _check_feeds(setup, deployment, scenario_file)
         plan = plan_files(setup, deployment)
     except InputError as error:
         raise InputError(f"{scenario_file}: {error}") from None
@@ -62,6 +63,19 @@ def _check_gateway_files(setup: Setup, deployment: Deployment) -> None:
         for key, path in gateway.ocpp.files.items():
             if name not in deployment.remote and not Path(path).is_file():
                 raise InputError(f"gateway.{name}.ocpp.{key}: there is no file {path}")
+
+
+def _check_feeds(setup: Setup, deployment: Deployment, scenario_file: Path) -> None:
+    for name, feed in setup.scenario.feed.items():
+        if name in deployment.remote:
+            continue
+        if feed.is_on_loopback:
+            raise InputError(f"feed.{name}.url: in a container, loopback is the container itself")
+        for key, path in feed.files.items():
+            if not Path(path).is_file():
+                raise InputError(f"feed.{name}.{key}: there is no such file")
+        if feed.file and scenario_file.resolve().is_relative_to(Path(feed.file).parent.resolve()):
+            raise InputError(f"feed.{name}.file: its container sees its whole folder; give it one of its own")
 
 
 def plan_files(setup: Setup, deployment: Deployment) -> dict[str, str]:

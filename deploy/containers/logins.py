@@ -9,6 +9,7 @@ from fleetvpp.deploy.containers.broker_access import ACL_FILE, PASSWORDS_FILE, S
 from fleetvpp.deploy.containers.credentials import PRIVATE, Credentials
 from fleetvpp.deploy.containers.deployment import (
     BROKER,
+    FEED_FOLDER,
     GIVEN_FOLDER,
     OCPP_FOLDER,
     OCPP_PORT,
@@ -45,6 +46,8 @@ def hand_out(plan: Path, store: Path, volumes: Path, published_port: int | None 
                 share = _served_in_a_container(share, login)
                 if setup.scenario.gateway[login].ocpp.passwords_file is None:
                     files[OCPP_PASSWORDS_FILE] = "".join(_charger_passwords(setup, login, credentials))
+            if inside and login in setup.scenario.feed:
+                share = _with_mounted_files(share, login)
             files[SETUP_FILE] = share.model_dump_json()
     folders[CONSOLE] |= {PLANT_FILE: setup.plant, TOKEN_FILE: credentials.password(TOKEN_FILE) + "\n"}
     broker = f"{'mqtts' if deployment.has_tls else 'mqtt'}://{BROKER}:{deployment.broker_port}"
@@ -90,6 +93,16 @@ def _served_in_a_container(setup: Setup, gateway: str) -> Setup:
     config = config.model_copy(update={"ocpp": config.ocpp.model_copy(update=listening | files)})
     scenario = setup.scenario.model_copy(update={"gateway": setup.scenario.gateway | {gateway: config}})
     return setup.model_copy(update={"scenario": scenario})
+
+
+def _with_mounted_files(setup: Setup, feed: str) -> Setup:
+    config = setup.scenario.feed[feed]
+    files = {
+        key: f"{FEED_FOLDER}/{Path(path).name if key == 'file' else 'token'}"
+        for key, path in config.files.items()
+    }
+    feeds = setup.scenario.feed | {feed: config.model_copy(update=files)}
+    return setup.model_copy(update={"scenario": setup.scenario.model_copy(update={"feed": feeds})})
 
 
 def _charger_passwords(setup: Setup, gateway: str, made: Credentials) -> Iterator[str]:

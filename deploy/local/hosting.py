@@ -47,6 +47,10 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
             from fleetvpp.gateways.role import Gateway
 
             return Gateway(name, scenario)
+        case "feed":
+            from fleetvpp.gateways.feeds.role import Feed
+
+            return Feed(name, scenario)
         case "aggregator":
             from fleetvpp.agents.aggregator.role import Aggregator
 
@@ -147,6 +151,10 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
         from fleetvpp.gateways.host import GatewayHost
 
         return [GatewayHost(name, scenario, settings(name), connect(name), run)]
+    if name in scenario.feed:
+        from fleetvpp.gateways.feeds.host import FeedHost
+
+        return [FeedHost(name, scenario, settings(name), connect(name))]
     role = partial(make_role, name, setup, run)
     hosts = [Host(role, settings(name), connect(name), OnArrival() if live else InRounds())]
     if name == SIMULATOR and not live and setup.ends_at:

@@ -5,6 +5,7 @@ from datetime import time
 
 from fleetvpp.protocol.base import Section
 from fleetvpp.protocol.scenario.community import CommunityConfig, MemberConfig
+from fleetvpp.protocol.scenario.feed_checks import feed_faults
 from fleetvpp.protocol.scenario.levels import AggregatorConfig, Feeder, Level, MarketConfig
 from fleetvpp.protocol.scenario.names import AGGREGATOR, CLOCK, EVPP, OUTSIDERS, RECORDER, SIMULATOR
 from fleetvpp.protocol.scenario.plant import UncheckedScenario
@@ -30,6 +31,7 @@ def _faults(scenario: UncheckedScenario) -> Iterator[str]:
     yield from _faults_without_market(scenario)
     yield from _simulator_faults(scenario)
     yield from _live_faults(scenario)
+    yield from feed_faults(scenario)
     if scenario.community:
         yield from _community_faults(scenario, scenario.community)
     yield from _market_faults(scenario)
@@ -45,7 +47,7 @@ def _feeders(scenario: UncheckedScenario) -> list[tuple[str, str, Feeder]]:
 
 
 def _name_faults(scenario: UncheckedScenario) -> Iterator[str]:
-    feeders, levels = _feeders(scenario), ("dvpp", "rvpp", "sbvpp", "gateway")
+    feeders, levels = _feeders(scenario), ("dvpp", "rvpp", "sbvpp", "gateway", "feed")
     names = [(f"{level}.{name}", name) for level in levels for name in getattr(scenario, level)]
     names += [(key, name) for key, name, _ in feeders]
     names += scenario.community.names(scenario.sbvpp) if scenario.community else []

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field
 from fleetvpp.protocol.base import Name, Section
 from fleetvpp.protocol.quarters import DAY, QUARTER, local_time, quarter_of, quarter_start
 from fleetvpp.protocol.scenario.community import CommunityConfig
+from fleetvpp.protocol.scenario.feeds import FeedConfig
 from fleetvpp.protocol.scenario.files import FileReading
 from fleetvpp.protocol.scenario.gateway import GatewayConfig
 from fleetvpp.protocol.scenario.levels import (
@@ -67,6 +68,7 @@ class UncheckedScenario(Section):
     simulator: SimulatorConfig = SimulatorConfig()
     recording: RecordingConfig = RecordingConfig()
     files: dict[str, FileReading] = {}
+    feed: dict[Name, FeedConfig] = {}
 
     @property
     def zone(self) -> ZoneInfo:
@@ -103,8 +105,8 @@ class UncheckedScenario(Section):
 
     @property
     def price_takers(self) -> list[str]:
-        """The companies that are told the day-ahead prices."""
-        return [name for name, company in self.sbvpp.items() if getattr(company, "tariff", None)]
+        """The companies that the simulator tells its day-ahead prices. One with a feed has real ones."""
+        return [name for name, site in self.sbvpp.items() if site.tariff and not self.price_feed_of(name)]
 
     @property
     def earlier_price_days(self) -> list[date]:
@@ -141,6 +143,7 @@ class UncheckedScenario(Section):
         return {
             **({SIMULATOR: "simulator"} if self.simulator.enabled else {}),
             **dict.fromkeys(self.gateway, "gateway"),
+            **dict.fromkeys(self.feed, "feed"),
             **dict.fromkeys(self.rvpp, "rvpp"),
             **dict.fromkeys(self.dvpp, "dvpp"),
             **({EVPP: "evpp"} if self.dvpp else {}),
@@ -182,6 +185,25 @@ class UncheckedScenario(Section):
     def gateway_of(self, grid_point: str) -> str:
         """Who stands for the chargers of a company or a feeder: its gateway, or else as for the drivers."""
         return next((name for name, g in self.gateway.items() if grid_point in g.sites), self.drivers)
+
+    def feeds_of(self, company: str) -> list[str]:
+        """The feeds that send a company prices or solar forecasts."""
+        return [name for name, feed in self.feed.items() if company in feed.sites]
+
+    def price_feed_of(self, company: str) -> str | None:
+        return next((name for name in self.feeds_of(company) if not self.feed[name].is_solar), None)
+
+    def feed_currency(self, feed: str) -> str:
+        """The currency of the tariffs that a feed serves."""
+        return next(tariff.currency for site in self.feed[feed].sites if (tariff := self.sbvpp[site].tariff))
+
+    def least_gap_s(self, feed: str) -> int:
+        """The least time between two of a feed's readings. A service's limit is shared by all who ask it."""
+        own = self.feed[feed]
+        if own.is_on_loopback or not own.is_a_service:
+            return 1
+        requests = sum(len(other.planes) or 1 for other in self.feed.values() if other.source == own.source)
+        return requests * own.terms.least_gap_s
 
     def has_real_chargers(self, grid_point: str) -> bool:
         return self.gateway_of(grid_point) in self.gateway

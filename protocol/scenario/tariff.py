@@ -86,6 +86,10 @@ class TariffConfig(Section):
         return self.day_ahead or self.export_day_ahead
 
     @property
+    def has_fees(self) -> bool:
+        return any(terms.fee_per_kwh for terms in self.periods) or bool(self.fee_per_kwh)
+
+    @property
     def vat_factor(self) -> float:
         return 1 + self.vat_percent / 100
 

@@ -1,6 +1,6 @@
 """Takes a live recording's turns again, each agent's with the inputs it had and in the order it had them.
 
-The simulator and the gateways are the world. What they sent is input, and they are not replayed.
+The simulator, the gateways and the feeds are the world. What they sent is input, and they are not replayed.
 """
 
 from bisect import bisect
@@ -31,7 +31,7 @@ from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.studies.replay.simulated import Difference, difference_between
 
-NOT_REPLAYED = ("simulator", "gateway", "recorder")
+NOT_REPLAYED = ("simulator", "gateway", "feed", "recorder")
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """Chooses one of the bidding zones in a file."""
 
+import re
 from collections.abc import Sequence
 
 from fleetvpp.tables.cells.words import squeezed, words_of
@@ -31,6 +32,12 @@ _SYNONYMS = {squeezed(name): names.split() for names in _NAMES for name in names
 
 def code_of(name: str) -> str:
     return _SYNONYMS.get(squeezed(name), [name])[0]
+
+
+def eic_of(name: str) -> str | None:
+    """The code by which ENTSO-E knows a zone. Such a code stands for itself."""
+    code = _SYNONYMS.get(squeezed(name), [name])[-1]
+    return code if re.fullmatch(r"\d\dY[A-Z0-9-]{13}", code) else None
 
 
 def choose_zone(place: str, names: Sequence[str], wanted: str | None, notes: list[str]) -> int:
