@@ -54,8 +54,7 @@ class Feed:
     async def run(self) -> None:
         has_warned = False
         while True:
-            connection = Connection(self._broker, f"fleetvpp-{secrets.token_hex(6)}")
-            connection.client.on_message = lambda _c, _u, m: self._take(m.topic, bytes(m.payload), m.retain)
+            connection = Connection(self._broker, f"fleetvpp-{secrets.token_hex(6)}", self._take)
             try:
                 async with connection.opened():
                     self._connection, has_warned = connection, False

@@ -1,8 +1,9 @@
-"""The transport over any MQTT 3.1.1 broker: paho's client, driven by the asyncio loop."""
+"""The transport over any MQTT 3.1.1 broker, on aiomqtt."""
 
 import asyncio
 import contextlib
 import logging
+import math
 import secrets
 import socket
 import ssl
@@ -13,8 +14,8 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
 
 from fleetvpp.protocol.topics import inbox_filter
 from fleetvpp.tables.errors import InputError
@@ -24,11 +25,25 @@ log = logging.getLogger(__name__)
 RECONNECT_S = 0.5
 ANSWER_TIMEOUT_S = 10.0
 WARN_EVERY_S = 300.0
+LEAVE_S = 1.0
+# aiomqtt looks through all the messages in flight for each new one, so the rest wait their turn.
+MOST_SENDING = 100
+# What MQTT allows for a message's topic and body together.
+MOST_PACKET_BYTES = 2**28 - 3
 DEFAULT_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883}
 # A cut network says nothing, so the kernel is told to give up. MQTT's own keep-alive cannot be this short,
 # since on simulated time a solve holds up the loop that would send it.
 DEAD_LINK_S = 12
 _DEAD_LINK_OPTIONS = {"TCP_KEEPIDLE": 4, "TCP_KEEPINTVL": 2, "TCP_USER_TIMEOUT": DEAD_LINK_S * 1000}
+_SOCKET_OPTIONS = [
+    (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),  # Or each round trip waits 40 ms for Nagle's algorithm.
+    (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
+    *(
+        (socket.IPPROTO_TCP, getattr(socket, option), value)
+        for option, value in _DEAD_LINK_OPTIONS.items()
+        if hasattr(socket, option)
+    ),
+]
 _TLS_FILES = ("ca", "cert", "key")
 
 
@@ -83,10 +98,10 @@ class BrokerAddress:
         if key and not certificate:
             raise InputError(f"broker {address}: key needs cert")
         if ca or certificate:
-            address._tls_context()  # So that a bad file is named now, and not as a broker out of reach.
+            address.tls_context()  # So that a bad file is named now, and not as a broker out of reach.
         return address
 
-    def _tls_context(self) -> ssl.SSLContext:
+    def tls_context(self) -> ssl.SSLContext:
         files = [self.ca_file]
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
@@ -99,12 +114,6 @@ class BrokerAddress:
             cause = cause if isinstance(error, ssl.SSLError) else str(error.strerror)
             raise InputError(f"{' or '.join(str(file) for file in files if file)}: {cause}") from None
         return context
-
-    def secure(self, client: Client) -> None:
-        """Gives a client this address's login and certificates."""
-        client.username_pw_set(self.username, self.password)
-        if self.tls:
-            client.tls_set_context(self._tls_context())
 
     def __str__(self) -> str:
         """Without credentials, so that it is safe in logs and files."""
@@ -122,100 +131,148 @@ class BrokerAddress:
             raise self.unreachable(error) from None
 
 
-class Connection:
-    """One session with the broker. Every way in which it fails is an OSError."""
+class _Client(aiomqtt.Client):
+    """Holds every use of aiomqtt's private parts: its socket, and the failures that it mishandles."""
 
-    def __init__(self, broker: BrokerAddress, identifier: str) -> None:
-        self._broker = broker
-        self._loop = asyncio.get_running_loop()
-        self._answers: asyncio.Queue[str | None] = asyncio.Queue()  # None for yes, or else the fault.
-        self.client = client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
-        broker.secure(client)
-        client.on_connect = lambda _c, _u, _flags, code, _p: self._answer(code)
-        client.on_subscribe = lambda _c, _u, _id, codes, _p: self._answer(codes[0])
-        client.on_disconnect = self._lost
+    def set_socket_option(self, level: int, option: int, value: int) -> None:
+        if isinstance(connection := self._client.socket(), socket.socket):
+            connection.setsockopt(level, option, value)
+
+    def hang_up(self) -> None:
+        """Ends the link. aiomqtt leaves it open if the broker never answered, or never took our goodbye."""
+        if isinstance(connection := self._client.socket(), socket.socket):
+            with contextlib.suppress(OSError):
+                socket.socket.shutdown(connection, socket.SHUT_RDWR)
+
+    def _on_disconnect(self, *arguments: Any, **named: Any) -> None:
+        # aiomqtt would go on waiting for the answer of a broker that has hung up.
+        if not self._connected.done():
+            self._connected.set_exception(ConnectionError("it closed the connection"))
+        elif not self._connected.cancelled():
+            super()._on_disconnect(*arguments, **named)
+        if self._disconnected.done() and not self._disconnected.cancelled():
+            self._disconnected.exception()  # Or asyncio logs it, if the session was already being left.
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        # aiomqtt would watch the socket's number even if the link was lost in between.
+        def watch() -> None:
+            if client.socket() is sock:
+                self._loop.add_writer(sock.fileno(), client.loop_write)
+
+        self._loop.call_soon_threadsafe(watch)
+
+
+class Connection:
+    """One session with the broker. Every way in which it fails is an OSError.
+
+    `on_message` is given each message's topic and body, and whether the broker had retained it.
+    """
+
+    def __init__(
+        self,
+        broker: BrokerAddress,
+        identifier: str,
+        on_message: Callable[[str, bytes, bool], None] = lambda *_: None,
+    ) -> None:
+        self._on_message = on_message
+        self._sending: set[asyncio.Task[None]] = set()
+        self._client = _Client(
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            identifier=identifier,
+            tls_context=broker.tls_context() if broker.tls else None,
+            socket_options=_SOCKET_OPTIONS,
+            max_concurrent_outgoing_calls=MOST_SENDING,
+            timeout=math.inf,  # Its own time limits can swallow a cancellation on Python 3.11.
+        )
+        self._client.pending_calls_threshold = MOST_SENDING
 
     @contextlib.asynccontextmanager
     async def opened(self) -> AsyncIterator[Self]:
-        await asyncio.to_thread(self.client.connect, self._broker.host, self._broker.port)
-        connection = self.client.socket()
-        if not isinstance(connection, socket.socket):
-            raise ConnectionError("it closed the connection")
-        self._socket, self._number = connection, connection.fileno()
-        # Without it, each round trip waits 40 ms or more for Nagle's algorithm.
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in _DEAD_LINK_OPTIONS.items():
-            if hasattr(socket, option):
-                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
-        self.client.on_socket_close = lambda *_: self._stop_watching()
-        self._loop.add_reader(self._number, self._read)
         try:
-            await self._expect_yes()
-            yield self
+            async with _answered():
+                await self._client.__aenter__()
+            self._receiving = asyncio.create_task(self._receive())
+            try:
+                yield self
+            finally:
+                await self._leave()
         finally:
-            self.client.disconnect()
-            if self.client.socket():
-                self._stop_watching()
-                connection.close()
-            self.client.on_socket_close = self.client.on_disconnect = None
+            self._client.hang_up()
 
     async def subscribe(self, topic_filter: str) -> None:
-        self.client.subscribe(topic_filter)
-        await self._expect_yes()
+        subscribing = asyncio.create_task(self._client.subscribe(topic_filter))
+        try:
+            async with _answered():
+                await asyncio.wait([subscribing, self._receiving], return_when=asyncio.FIRST_COMPLETED)
+                if not subscribing.done():
+                    await self.stay()
+                code: Any = subscribing.result()[0]
+        finally:
+            subscribing.cancel()
+        if code.is_failure:
+            raise ConnectionError(f"it refused us: {code}")
 
     async def stay(self) -> None:
-        """Keeps the session alive until it is lost."""
-        while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(1):
-                    raise ConnectionError(await self._answers.get())
-            self.client.loop_misc()
+        """Waits until the session is lost."""
+        await asyncio.wait([self._receiving])
+        raise ConnectionError("it closed the connection")
 
-    def publish(self, topic: str, body: bytes) -> None:
-        self.client.publish(topic, body)
-        self._after_traffic()
+    def publish(self, topic: str, body: bytes, retain: bool = False) -> None:
+        """Returns at once. Messages leave in the order in which they were given."""
+        if len(topic.encode()) + len(body) > MOST_PACKET_BYTES:
+            raise ValueError("the message is larger than MQTT carries")
+        sending = asyncio.create_task(self._send(topic, body, retain))
+        self._sending.add(sending)
+        sending.add_done_callback(self._sending.discard)
 
-    async def _expect_yes(self) -> None:
-        try:
-            async with asyncio.timeout(ANSWER_TIMEOUT_S):
-                fault = await self._answers.get()
-        except TimeoutError:
-            fault = f"it did not answer in {ANSWER_TIMEOUT_S:g} s"
-        if fault:
-            raise ConnectionError(fault)
+    async def _send(self, topic: str, body: bytes, retain: bool) -> None:
+        with contextlib.suppress(aiomqtt.MqttError):  # A lost session shows in `stay`.
+            await self._client.publish(topic, body, retain=retain)
+            self._acknowledge_at_once()
 
-    def _answer(self, code: Any) -> None:
-        self._answers.put_nowait(f"it refused us: {code}" if code.is_failure else None)
+    async def _receive(self) -> None:
+        with contextlib.suppress(aiomqtt.MqttError):
+            async for message in self._client.messages:
+                self._acknowledge_at_once()
+                try:
+                    self._on_message(message.topic.value, message.payload, message.retain)
+                except Exception:
+                    log.exception("A message on %r could not be taken", message.topic.value)
 
-    def _lost(self, *_: Any) -> None:
-        # It may come from the thread that connects.
-        self._loop.call_soon_threadsafe(self._answers.put_nowait, "it closed the connection")
-
-    def _read(self) -> None:
-        self.client.loop_read()
-        # TLS may hold decrypted bytes that the loop cannot see.
-        while self.client.socket() and self._broker.tls and self._socket.pending():  # type: ignore[attr-defined]
-            self.client.loop_read()
-        self._after_traffic()
-
-    def _write(self) -> None:
-        self._loop.remove_writer(self._number)
-        self.client.loop_write()
-        self._after_traffic()
-
-    def _after_traffic(self) -> None:
-        if not self.client.socket():
-            return
-        if self.client.want_write():
-            self._loop.add_writer(self._number, self._write)
+    def _acknowledge_at_once(self) -> None:
+        """A broker without TCP_NODELAY holds its next packet until we acknowledge the last."""
         if hasattr(socket, "TCP_QUICKACK"):
-            # A broker without TCP_NODELAY holds its next packet until we acknowledge the last.
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+            self._client.set_socket_option(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
-    def _stop_watching(self) -> None:
-        self._loop.remove_reader(self._number)
-        self._loop.remove_writer(self._number)
+    async def _leave(self) -> None:
+        """Sends what still waits, such as an agent's last acknowledgements, if the broker takes it soon."""
+        try:
+            with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+                async with asyncio.timeout(LEAVE_S):
+                    if self._sending and not self._receiving.done():
+                        await asyncio.wait(self._sending)
+                    await self._client.__aexit__(None, None, None)
+        finally:
+            for task in (self._receiving, *self._sending):
+                task.cancel()
+
+
+@contextlib.asynccontextmanager
+async def _answered() -> AsyncIterator[None]:
+    """Turns the broker's refusal or silence into a ConnectionError."""
+    try:
+        async with asyncio.timeout(ANSWER_TIMEOUT_S):
+            yield
+    except TimeoutError:
+        raise ConnectionError(f"it did not answer in {ANSWER_TIMEOUT_S:g} s") from None
+    except MqttConnectError as error:
+        raise ConnectionError(f"it refused us: {error.rc}") from None
+    except aiomqtt.MqttError as error:
+        cause = error.__context__
+        raise (cause if isinstance(cause, OSError) else ConnectionError(str(error))) from None
 
 
 class MqttTransport:
@@ -243,8 +300,9 @@ class MqttTransport:
         give_up_at: float | None = time.monotonic() + self._first_contact_s
         warn_at = time.monotonic() + ANSWER_TIMEOUT_S
         while True:
-            connection = Connection(self._broker, self._identifier)
-            connection.client.on_message = lambda _c, _u, m: deliver(m.topic, bytes(m.payload))
+            connection = Connection(
+                self._broker, self._identifier, lambda topic, body, _: deliver(topic, body)
+            )
             try:
                 async with connection.opened():
                     await connection.subscribe(inbox_filter(self._plant, self._name))

@@ -74,10 +74,9 @@ def arrives(plant, sender, receiver, topic):
     async def main():
         heard = asyncio.Queue()
         reader, writer = (
-            Connection(plant.address(receiver), "reader"),
+            Connection(plant.address(receiver), "reader", lambda topic, *_: heard.put_nowait(topic)),
             Connection(plant.address(sender), "writer"),
         )
-        reader.client.on_message = lambda _c, _u, message: heard.put_nowait(message.topic)
         async with reader.opened(), writer.opened():
             await reader.subscribe("#")
             writer.publish(topic, b"{}")

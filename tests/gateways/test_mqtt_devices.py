@@ -37,22 +37,20 @@ class Device:
 
     @contextlib.asynccontextmanager
     async def on(self, url):
-        self._connection = Connection(BrokerAddress.parse(url), f"device-{id(self)}")
-        self._connection.client.on_message = lambda _c, _u, m: self._hear(m.topic, m.payload.decode())
+        self._connection = Connection(BrokerAddress.parse(url), f"device-{id(self)}", self._hear)
         async with self._connection.opened():
             await self._connection.subscribe(self.commands)
             self.report()
             yield self
 
-    def _hear(self, topic, payload):
+    def _hear(self, topic, body, _is_retained):
         self.heard.append(topic)
-        self.obey(topic, payload)
+        self.obey(topic, body.decode())
         self.report()
 
     def say(self, topic, value, retain=True):
-        self._connection.client.publish(
-            topic, value if isinstance(value, str) else json.dumps(value), retain=retain
-        )
+        text = value if isinstance(value, str) else json.dumps(value)
+        self._connection.publish(topic, text.encode(), retain)
 
     def report(self):
         for topic, value in self.values().items():
