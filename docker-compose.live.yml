@@ -6,7 +6,7 @@ x-environment: &environment
   FLEETVPP_METRICS: 0.0.0.0:9100
 
 x-container: &container
-  image: ${FLEETVPP_IMAGE:-fleetvpp:0.2.0}
+  image: ${FLEETVPP_IMAGE:-fleetvpp:0.3.0}
   pull_policy: never
   init: true
   read_only: true
