@@ -131,14 +131,13 @@ class FollowedTopic(_PriceText):
         return self._parse(Path(self._topic), payload, question) if payload else FeedReply()
 
     async def watch(self, on_change: Callable[[Reader], None]) -> None:
-        def take(payload: bytes) -> None:
+        def take(_topic: str, payload: bytes, _is_retained: bool) -> None:
             self._payload = payload
             self._has_heard.set()
             on_change(partial(self._read_payload, payload))
 
         while True:
-            connection = Connection(self._broker, f"fleetvpp-{secrets.token_hex(6)}")
-            connection.client.on_message = lambda _c, _u, message: take(bytes(message.payload))
+            connection = Connection(self._broker, f"fleetvpp-{secrets.token_hex(6)}", take)
             try:
                 async with connection.opened():
                     await connection.subscribe(self._topic)

@@ -133,7 +133,7 @@ def test_prices_come_from_a_topic(tmp_path):
         bus = MemoryBus()
         scenario = fed_scenario("mqtt", keys=f'topic = "home/prices"\nbroker = "{url}"')
         async with Connection(BrokerAddress.parse(url), "publisher").opened() as publisher:
-            publisher.client.publish("home/prices", price_table(40), retain=True)
+            publisher.publish("home/prices", price_table(40).encode(), retain=True)
             async with hosted("news", tmp_path, bus, scenario) as feed, hosted("site", tmp_path, bus) as site:
                 await until(lambda: price_now(site) == 40)
                 publisher.publish("home/prices", b"offline")
