@@ -53,7 +53,7 @@ def contended_cases(seed: int) -> dict:
         energy_kwh=minutes * 50 / 60,
         most_kwh=12.5 * ((steps >= start[:, None] // 15) & (steps <= end[:, None] // 15)),
         priority=np.array([1.0, 2.0, 3.0, 4.0]),
-        capacity_kwh=np.full(4, 37.5),
+        capacity_kwh=np.full((4, 34), 37.5),
         limit_kwh=np.full(34, 25.0),
     )
     return {

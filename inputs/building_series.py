@@ -53,6 +53,16 @@ def attach_building(setup: Setup, company: str, path: Path, table: BuildingTable
     known_h = sum(load.hours for load in clip(loads, until=scenario.starts_at))
     if known_h < history_h - 1e-6:
         setup.assumptions.append(f"{path.name} has only {known_h:g} of the {history_h:g} h of history.")
+    peak_kw = max(load.net_kw for load in clip(loads, since=scenario.starts_at))
+    if peak_kw > (sure_kw := scenario.sure_kw(company)):
+        limit = (
+            "its connection"
+            if sure_kw == scenario.sbvpp[company].limit_kw
+            else "its sure share of the feeder"
+        )
+        setup.assumptions.append(
+            f"The building of {company} alone draws up to {peak_kw:g} kW, above {limit}, {sure_kw:g} kW."
+        )
 
 
 def _by_minute(table: BuildingTable) -> BuildingTable:

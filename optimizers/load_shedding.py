@@ -14,7 +14,7 @@ class SheddingProblem(NamedTuple):
     energy_kwh: Floats  # by block
     most_kwh: Floats  # block by step: what it could take then
     priority: Floats  # by grid point
-    capacity_kwh: Floats  # by grid point, per step
+    capacity_kwh: Floats  # grid point by step
     limit_kwh: Floats  # by step; infinite where unrestricted
 
 
@@ -39,7 +39,7 @@ def decode(problem: SheddingProblem, order: Ints) -> tuple[float, Floats]:
 
 def share_out(problem: SheddingProblem, granted_kwh: Floats, step: int) -> Floats:
     """Each grid point's part of one step's limit: its grant, and the rest by spare capacity."""
-    spare_kwh = problem.capacity_kwh - granted_kwh[:, step]
+    spare_kwh = problem.capacity_kwh[:, step] - granted_kwh[:, step]
     rest_kwh = max(0.0, problem.limit_kwh[step] - granted_kwh[:, step].sum())
     shares_kwh: Floats = granted_kwh[:, step] + spare_kwh * min(1.0, rest_kwh / max(spare_kwh.sum(), 1e-9))
     return shares_kwh

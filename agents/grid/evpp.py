@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetvpp.agents.prioritising import Prioritiser
-from fleetvpp.agents.quarter_limits import limit_by_quarter
+from fleetvpp.agents.quarter_limits import limit_by_quarter, peak_by_quarter
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.optimizers import load_shedding
 from fleetvpp.optimizers.arrays import Floats
@@ -16,6 +16,7 @@ from fleetvpp.optimizers.load_profile import energy_by_step
 from fleetvpp.optimizers.prioritisers.search import OrderProblem
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.envelope import Message
+from fleetvpp.protocol.messages.devices import Stretch
 from fleetvpp.protocol.messages.grid import (
     DERGroupForecasts,
     GridLimits,
@@ -64,6 +65,7 @@ class _Demand(NamedTuple):
 
 class EvppState(RoleState):
     forecasts: dict[str, list[LoadBlock]] = {}
+    buildings: dict[str, list[Stretch]] = {}
     restrictions: dict[str, Restriction] = {}
     limits: dict[str, list[PowerLimit]] = {}  # As last shared out.
     unmet_kwh: dict[str, float] = {}  # What each grid point's forecast then lacked.
@@ -79,7 +81,7 @@ def grid_points(scenario: Scenario) -> list[GridPoint]:
     ]
     for dvpp, config in scenario.dvpp.items():
         for name, feeder in config.feeders.items():
-            capacity_kw = min(scenario.public_capacity_kw(name), sum(plug.power_kw for plug in feeder.plugs))
+            capacity_kw = min(scenario.public_capacity_kw(name), feeder.plugs_kw)
             points.append(GridPoint(name, dvpp, capacity_kw, feeder.priority))
     return points
 
@@ -98,12 +100,14 @@ class Evpp(Role[EvppState]):
         self.state.forecasts = {
             name: blocks for name, blocks in self.state.forecasts.items() if name in names
         }
+        self.state.buildings = {name: load for name, load in self.state.buildings.items() if name in names}
         self.wake_by(self.now)  # A new grid point needs its share of a restriction in force.
 
     def _take_forecasts(self, message: Message[DERGroupForecasts]) -> None:
         """Shares are drawn anew when they leave a grid point shorter than they did."""
         state, quarter = self.state, quarter_of(self.now)
         state.forecasts |= message.payload.blocks
+        state.buildings |= message.payload.buildings
         reshares = state.reshares[1] if state.reshares[0] == quarter else 0
         restricted = [point for point in message.payload.blocks if state.limits.get(point)]
         is_short = any(
@@ -198,9 +202,14 @@ class Evpp(Role[EvppState]):
             energy_kwh=np.array([demand.energy_kwh for demand in demands]),
             most_kwh=np.array([demand.most_kwh for demand in demands]),
             priority=np.array([point.priority for point in points]),
-            capacity_kwh=np.array([point.capacity_kw * QUARTER_H for point in points]),
+            capacity_kwh=np.array([self._room_kw(point) * QUARTER_H for point in points]),
             limit_kwh=limit_kwh,
         )
+
+    def _room_kw(self, point: GridPoint) -> Floats:
+        """What a grid point's connection leaves for cars beside its building, by quarter-hour."""
+        building_kw = peak_by_quarter(self._quarters, self.state.buildings.get(point.name, []))
+        return np.maximum(point.capacity_kw - building_kw, 0)
 
     def _demands(self, points: list[GridPoint]) -> Iterator[_Demand]:
         quarters = self._quarters

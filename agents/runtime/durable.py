@@ -25,7 +25,7 @@ from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.charging_slots import Tariffs
 from fleetvpp.protocol.messages.feeds import PublishedPrices, SolarForecast
-from fleetvpp.protocol.messages.grid import GridLimits
+from fleetvpp.protocol.messages.grid import FeederShare, GridLimits
 from fleetvpp.protocol.messages.planning import Records
 from fleetvpp.protocol.messages.runtime import (
     RoundCall,
@@ -88,6 +88,8 @@ def _standing_key(out: Outgoing) -> str | None:
     if isinstance(out.payload, PublishedPrices | SolarForecast) and out.payload.periods:
         day = out.payload.periods[0].start.toordinal() % STANDING_DAYS
         return f"standing/{out.destination}/{type(out.payload).__name__}/{day}"
+    if isinstance(out.payload, FeederShare):
+        return f"standing/{out.destination}/FeederShare/{out.payload.site}"
     return None
 
 

@@ -34,6 +34,12 @@ def access_rules(setup: Setup) -> dict[str, list[Rule]]:
             Rule("deny", topic(plant, Address(name, stranger, "+")))
             for stranger in _strangers(scenario, name)
         ]
+        # A DVPP may limit a company's gateway, but command only its own plugs.
+        rules[name] += [
+            Rule("deny", topic(plant, Address(name, gateway, "EndDeviceControls")))
+            for gateway, config in scenario.gateway.items()
+            if name in scenario.dvpp and name not in map(scenario.owner_of, config.sites)
+        ]
         for own in _participants(scenario, name):
             rules[name] += [
                 Rule("write", topic(plant, Address(own, "+", "+"))),
@@ -97,6 +103,8 @@ def _strangers(scenario: Scenario, name: str) -> Iterator[str]:
         yield from (company for company in scenario.sbvpp if company != name)
     for gateway, config in scenario.gateway.items():
         owners = {scenario.owner_of(site) for site in config.sites}
+        # A DVPP also sends its companies' limits and shares straight to their gateways.
+        owners.update(filter(None, map(scenario.distributor_of, owners & scenario.sbvpp.keys())))
         strangers = [owner for owner in (*scenario.sbvpp, *scenario.dvpp) if owner not in owners]
         if name == gateway:
             yield from strangers

@@ -58,15 +58,12 @@ def _name_faults(scenario: UncheckedScenario) -> Iterator[str]:
 
 
 def _grid_faults(scenario: UncheckedScenario) -> Iterator[str]:
-    keys = {name: key for key, name, _ in _feeders(scenario)}
+    keys = [name for _, name, _ in _feeders(scenario)]
     for name, company in scenario.sbvpp.items():
         if company.feeder and not keys:
             yield f"sbvpp.{name}.feeder: there is no [dvpp.NAME.feeders.{company.feeder}]; leave this key out"
         if company.feeder and company.feeder not in keys:
             yield f"sbvpp.{name}.feeder: {company.feeder!r} is not one of {', '.join(keys)}"
-    for name, key in keys.items():
-        if (spare_kw := scenario.public_capacity_kw(name)) < -1e-9:
-            yield f"{key}.limit_kw: the limit_kw of the sites on this feeder add up to {-spare_kw:g} kW more"
 
 
 def _changed_keys(table: str, section: Section, defaults: Section) -> list[str]:

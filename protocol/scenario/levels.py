@@ -70,6 +70,10 @@ class Feeder(Section):
     priority: Positive = Field(default=1, description="Weight of its public plugs under a restriction.")
     plugs: list[PublicPlug] = []
 
+    @property
+    def plugs_kw(self) -> float:
+        return sum(plug.power_kw for plug in self.plugs)
+
 
 class DvppConfig(Level):
     feeders: dict[Name, Feeder] = Field(min_length=1)

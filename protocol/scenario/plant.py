@@ -1,5 +1,6 @@
 """A scenario's tables, and what follows from them."""
 
+import math
 from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -15,6 +16,7 @@ from fleetvpp.protocol.scenario.gateway import GatewayConfig
 from fleetvpp.protocol.scenario.levels import (
     AggregatorConfig,
     DvppConfig,
+    Feeder,
     Level,
     MarketConfig,
     RvppConfig,
@@ -216,22 +218,53 @@ class UncheckedScenario(Section):
             feeder: self.public_capacity_kw(feeder) for feeder in feeders
         }
 
-    def sure_kw(self, company: str) -> float:
-        """What a site may draw with no word from its DVPP: its connection, or its part of the feeder."""
-        site = self.sbvpp[company]
-        if site.feeder is None:
-            return site.limit_kw
-        sites_kw = sum(other.limit_kw for other in self.sbvpp.values() if other.feeder == site.feeder)
-        feeder_kw = self.dvpp[self.dvpp_of(site.feeder)].feeders[site.feeder].limit_kw
-        return site.limit_kw * min(1.0, feeder_kw / sites_kw)
+    def feeder(self, name: str) -> Feeder:
+        return self.dvpp[self.dvpp_of(name)].feeders[name]
+
+    def sites_on(self, feeder: str) -> list[str]:
+        return [name for name, company in self.sbvpp.items() if company.feeder == feeder]
+
+    def _connections_kw(self, feeder: str) -> float:
+        return sum(self.sbvpp[site].limit_kw for site in self.sites_on(feeder))
+
+    def is_oversubscribed(self, feeder: str) -> bool:
+        """Whether the connections of its sites add up to more than it carries."""
+        return self._connections_kw(feeder) > self.feeder(feeder).limit_kw + 1e-9
+
+    def sure_kw(self, grid_point: str) -> float:
+        """What a site, or a feeder's public plugs, may draw with no word from the DVPP.
+
+        On an oversubscribed feeder each has a part in proportion to its connection, or its plugs' power.
+        """
+        site = self.sbvpp.get(grid_point)
+        name = site.feeder if site else grid_point
+        if name is None or not self.is_oversubscribed(name):
+            return site.limit_kw if site else self.public_capacity_kw(grid_point)
+        feeder = self.feeder(name)
+        own_kw = site.limit_kw if site else feeder.plugs_kw
+        share_kw = own_kw * feeder.limit_kw / (self._connections_kw(name) + feeder.plugs_kw)
+        return math.floor(share_kw * 1000 + 1e-4) / 1000
+
+    def fallback_kw(self, grid_point: str) -> float:
+        """The most that a grid point's real chargers draw when their gateway is down."""
+        if not self.has_real_chargers(grid_point):
+            return 0.0
+        return self.gateway[self.gateway_of(grid_point)].sites[grid_point].default_share * self.sure_kw(
+            grid_point
+        )
 
     def owner_of(self, grid_point: str) -> str:
         return grid_point if grid_point in self.sbvpp else self.dvpp_of(grid_point)
 
     def public_capacity_kw(self, feeder: str) -> float:
-        """What a feeder has left for public plugs when every site on it draws its full connection."""
-        sites_kw = sum(company.limit_kw for company in self.sbvpp.values() if company.feeder == feeder)
-        return self.dvpp[self.dvpp_of(feeder)].feeders[feeder].limit_kw - sites_kw
+        """The most for a feeder's public plugs: what the sites' connections leave, or their largest share."""
+        config = self.feeder(feeder)
+        if not self.is_oversubscribed(feeder):
+            return config.limit_kw - self._connections_kw(feeder)
+        # A gateway takes no share for public plugs, so real ones cannot go beyond their sure part.
+        return (
+            self.sure_kw(feeder) if self.has_real_chargers(feeder) else min(config.limit_kw, config.plugs_kw)
+        )
 
     def dvpp_of(self, feeder: str | None) -> str:
         return next(name for name, dvpp in self.dvpp.items() if feeder in dvpp.feeders)

@@ -107,6 +107,8 @@ def arrives(plant, sender, receiver, topic):
             ["vans", "gate-a"],
         ),
         (f"{BUS}/evpp/grid/GridLimits", "evpp", "grid", ["gate-a", "operator", "simulator"], ["gate-a"]),
+        (f"{BUS}/grid/gate-a/FeederShare", "grid", "gate-a", ["vans"], ["gate-b"]),
+        (f"{BUS}/gate-a/grid/Acknowledgement", "gate-a", "grid", ["gate-b"], ["vans"]),
         (f"{BUS}/gate-a/vans/MeterReadings", "gate-a", "vans", ["gate-b", "device.gate-a.a-1"], ["office"]),
         (f"{BUS}/operator/evpp/Restrictions", "operator", "evpp", ["console", "market", "vans"], ["market"]),
         (f"{BUS}/market/aggregator/Activation", "market", "aggregator", ["operator"], ["console"]),

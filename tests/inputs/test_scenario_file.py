@@ -24,7 +24,6 @@ cancelled_routes = ["nowhere"]"""
         ("limit_kw = 40", "limit_kw = 40\nlimit = 4", "sbvpp.office.limit: unknown key"),
         ("limit_kw = 40", "", "sbvpp.office.limit_kw: this key is required"),
         ("limit_kw = 40", "limit_kw = nan", "sbvpp.office.limit_kw"),
-        ("limit_kw = 40", "limit_kw = 150", "dvpp.grid.feeders.town.limit_kw: .* 10 kW more"),
         ('feeder = "town"', 'feeder = "moor"', "sbvpp.vans.feeder: 'moor' is not one of town"),
         ('depot = "vans"', 'depot = "lorries"', "sbvpp.vans.depot: there is no folder"),
         ("[rvpp.retail]", '[rvpp."a/#"]', "rvpp.a/#: use lower-case"),

@@ -70,7 +70,7 @@ def test_shedding_shifts_what_can_wait_and_shares_exactly_the_limit():
         energy_kwh=np.array([10.0, 10.0]),
         most_kwh=np.array([[10.0, 10.0], [10.0, 0.0]]),
         priority=np.array([3.0, 1.0]),
-        capacity_kwh=np.array([20.0, 20.0]),
+        capacity_kwh=np.full((2, 2), 20.0),
         limit_kwh=np.array([12.0, np.inf]),
     )
     assert load_shedding.decode(problem, np.array([0, 1]))[0] == pytest.approx(32 / 40)

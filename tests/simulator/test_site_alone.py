@@ -11,7 +11,6 @@ from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import BuildingReadings, EndDeviceEvents, energy_of
 from fleetvpp.protocol.messages.feeds import PublishedPrices
 from fleetvpp.protocol.messages.flexibility import SessionHistory
-from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.simulator.role import Simulator
 from fleetvpp.simulator.world import World
 from fleetvpp.tables.errors import InputError
@@ -33,6 +32,7 @@ fleets.site.sessions = "sessions.csv"
 buildings.site.file = "building.csv"
 prices.file = "prices.csv"
 """
+TARIFF = "[sbvpp.site.tariff]\nday_ahead = true"
 HOURS = range(-72, 48)
 
 
@@ -69,11 +69,6 @@ def sent(turns, noun):
     return [(time, out.payload) for time, turn in turns for out in turn if isinstance(out.payload, noun)]
 
 
-@pytest.fixture
-def on_a_tariff(monkeypatch):
-    monkeypatch.setattr(Scenario, "price_takers", ["site"], raising=False)
-
-
 def test_a_building_is_told_as_a_meter_would_tell_it(tmp_path):
     turns = played(load(tmp_path))
     assert [type(out.payload) for out in turns[0][1]] == [BuildingReadings, SessionHistory]
@@ -93,6 +88,11 @@ def test_a_change_inside_a_quarter_hour_is_told_when_it_comes(tmp_path):
     reports = dict(sent(played(setup), BuildingReadings))
     assert [reports[at(hour)].power_kw for hour in (1, 1.1, 1.2)] == [5, 40, 5]
     assert "building.csv has only 0 of the 72 h of history." in setup.assumptions
+
+
+def test_a_building_above_its_connection_is_warned_of(tmp_path):
+    warning = "The building of site alone draws up to 146 kW, above its connection, 60 kW."
+    assert warning in load(tmp_path).assumptions
 
 
 def test_only_the_simulator_and_the_recording_get_the_buildings_file(tmp_path):
@@ -144,8 +144,8 @@ def test_without_distributor_or_market_nobody_waits_for_them_or_writes_to_them(t
 
 
 @pytest.mark.parametrize(("party", "hour"), [("none", 13), ("simulator", 12.25)])
-def test_prices_come_when_they_are_published_and_no_earlier(tmp_path, on_a_tariff, party, hour):
-    turns = played(load(tmp_path, ('"none"', f'"{party}"')))
+def test_prices_come_when_they_are_published_and_no_earlier(tmp_path, party, hour):
+    turns = played(load(tmp_path, ('"none"', f'"{party}"'), more=TARIFF))
     days = [
         (time, p.periods[0].start, p.periods[-1].price_per_mwh) for time, p in sent(turns, PublishedPrices)
     ]
@@ -157,8 +157,8 @@ def test_prices_come_when_they_are_published_and_no_earlier(tmp_path, on_a_tarif
     assert schedules == ([] if party == "none" else [1, 2, 3, 4])
 
 
-def test_history_that_the_price_file_lacks_is_not_made_from_days_to_come(tmp_path, on_a_tariff):
-    setup = load(tmp_path, price_hours=range(-48, 48))
+def test_history_that_the_price_file_lacks_is_not_made_from_days_to_come(tmp_path):
+    setup = load(tmp_path, price_hours=range(-48, 48), more=TARIFF)
     assert sent(played(setup), PublishedPrices)[0][1].periods[0].start == at(-48)
 
 

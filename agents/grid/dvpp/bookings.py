@@ -1,8 +1,9 @@
 """An outside request on its way to a slot or a refusal.
 
-It is tried at the public plugs; then again once the EVPP has heard of it, if a restriction was in
-the way; then at each company in turn. A slot then needs its retailer's consent. Every wait has a
-deadline and every step is taken a bounded number of times, so the exchange always ends.
+It is tried at the public plugs; then again once the EVPP has heard of it, if a restriction or the
+plugs' share of their feeder was in the way; then at each company in turn. A slot then needs its
+retailer's consent. Every wait has a deadline and every step is taken a bounded number of times, so
+the exchange always ends.
 """
 
 from datetime import datetime

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from fleetvpp.agents.grid.dvpp.bookings import TOO_FAR_AHEAD, Booking, firm_block, wanted_block
+from fleetvpp.agents.grid.dvpp.feeder import FeederState, SharedFeeder
 from fleetvpp.agents.minute_grid import BOOKING_HORIZON
 from fleetvpp.agents.plug_pool import PlugGroup, PlugPool, Use
 from fleetvpp.agents.prioritising import Prioritiser
@@ -47,6 +48,7 @@ class DvppState(RoleState):
     bookings: dict[str, Booking] = {}  # by ticket
     limits: dict[str, list[PowerLimit]] = {}  # by feeder
     commanded_plugs: list[str] = []
+    feeders: dict[str, FeederState] = {}  # Those that are oversubscribed, or once were.
 
 
 class Dvpp(Role[DvppState]):
@@ -61,6 +63,7 @@ class Dvpp(Role[DvppState]):
             n for n, company in scenario.sbvpp.items() if company.feeder in self._config.feeders
         ]
         self._depots = [company for company in self._companies if scenario.sbvpp[company].depot]
+        self._oversubscribed = set(filter(scenario.is_oversubscribed, self._config.feeders))
         # What this turn has yet to publish
         self._answers: list[tuple[Booking, Slot | Refusal]] = []
         self._to_hosts: dict[str, GuestRequests] = defaultdict(GuestRequests)
@@ -79,11 +82,22 @@ class Dvpp(Role[DvppState]):
 
     @property
     def _pool(self) -> PlugPool:
-        groups = [
-            PlugGroup(feeder.plugs, self._scenario.public_capacity_kw(name), self.state.limits.get(name, []))
-            for name, feeder in self._config.feeders.items()
-        ]
+        groups = []
+        for name, feeder in self._config.feeders.items():
+            limits = self.state.limits.get(name, [])
+            if shared := self._shared(name):
+                limits = limits + shared.public_limits()
+            groups.append(PlugGroup(feeder.plugs, self._scenario.public_capacity_kw(name), limits))
         return PlugPool(self.name, groups, self._config.plug_changeover_min)
+
+    def _shared(self, grid_point: str) -> SharedFeeder | None:
+        """The feeder of a site or of public plugs, if it has to be shared."""
+        site = self._scenario.sbvpp.get(grid_point)
+        name = (site.feeder if site else None) or grid_point
+        if name not in self._oversubscribed and name not in self.state.feeders:
+            return None
+        state = self.state.feeders[name] = self.state.feeders.get(name) or FeederState()
+        return SharedFeeder(self, self._scenario, name, state)
 
     def _public_slots(self) -> dict[str, Slot]:
         return {
@@ -96,6 +110,12 @@ class Dvpp(Role[DvppState]):
         """A slot at a plug or a host that is gone is sought anew."""
         state = self.state
         state.commanded_plugs = [plug_id for plug_id in state.commanded_plugs if plug_id in self._feeder_of]
+        state.feeders = {
+            name: shared for name, shared in state.feeders.items() if name in self._config.feeders
+        }
+        for shared in state.feeders.values():
+            shared.review_at = self.now
+            self.wake_by(self.now)
         for ticket, booking in list(state.bookings.items()):
             slot = booking.slot
             if not slot or self._still_exists(slot):
@@ -111,7 +131,14 @@ class Dvpp(Role[DvppState]):
 
     def _pass_forecast_up(self, message: Message[DERGroupForecasts]) -> None:
         company = message.header.source
-        self.send(EVPP, DERGroupForecasts(blocks={company: message.payload.blocks[company]}))
+        forecast = message.payload
+        if shared := self._shared(company):
+            shared.take_forecast(company, forecast)
+        if company in forecast.blocks:
+            buildings = {company: forecast.buildings[company]} if company in forecast.buildings else {}
+            self.send(
+                EVPP, DERGroupForecasts(blocks={company: forecast.blocks[company]}, buildings=buildings)
+            )
 
     def _take_limits(self, message: Message[GridLimits]) -> None:
         for point, limits in message.payload.limits.items():
@@ -121,14 +148,19 @@ class Dvpp(Role[DvppState]):
                 self.state.limits[point] = limits
             if self._scenario.has_real_chargers(point):
                 self.send(self._scenario.gateway_of(point), GridLimits(limits={point: limits}))
+            if shared := self._shared(point):
+                shared.take_restriction(point, limits)
+        self._refit_slots()
+        for booking in self.state.bookings.values():
+            if booking.stage == "appealing":
+                self._requeue(booking)
+
+    def _refit_slots(self) -> None:
         for ticket, slot in self._pool.refit(self.now, self._public_slots(), may_displace=True).items():
             self._change_slot(ticket, slot)
         for ticket in self._pool.displaced(self.now, self._public_slots()):
             self._release(ticket)
             self._requeue(self.state.bookings[ticket])
-        for booking in self.state.bookings.values():
-            if booking.stage == "appealing":
-                self._requeue(booking)
 
     def _take_requests(self, message: Message[ChargingRequests]) -> None:
         source = message.header.source
@@ -199,6 +231,10 @@ class Dvpp(Role[DvppState]):
     def wake(self) -> None:
         self._review_bookings()
         self._place_queued()
+        self._count_public_load()
+        for shared in filter(None, map(self._shared, self._config.feeders)):
+            if shared.share_out():
+                self._refit_slots()
         self.after_mail()
 
     def _review_bookings(self) -> None:
@@ -244,7 +280,7 @@ class Dvpp(Role[DvppState]):
 
     def _restricted_feeder(self, request: ChargingRequest) -> str | None:
         for name, feeder in self._config.feeders.items():
-            is_limited = any(
+            is_limited = name in self._oversubscribed or any(
                 x.start < request.end and x.end > request.start for x in self.state.limits.get(name, [])
             )
             if is_limited and any(plug.connector == request.connector for plug in feeder.plugs):
@@ -306,6 +342,7 @@ class Dvpp(Role[DvppState]):
         self._ask_retailers()
         self._answer_requesters()
         if self._load_changed:
+            self._count_public_load()
             self._command_plugs()
             self._send_forecast()
         for booking in self.state.bookings.values():
@@ -367,7 +404,17 @@ class Dvpp(Role[DvppState]):
         blocks: dict[str, list[LoadBlock]] = {feeder: [] for feeder in self._config.feeders}
         for plug_id, profile in self._coming_charges():
             blocks[self._feeder_of[plug_id]].append(firm_block(profile))
-        for booking in self.state.bookings.values():
-            if booking.stage == "appealing" and (feeder := self._restricted_feeder(booking.request)):
-                blocks[feeder].append(wanted_block(booking.request))
+        for feeder, own in blocks.items():
+            own += self._appeals(feeder)
         self.send(EVPP, DERGroupForecasts(blocks=blocks))
+
+    def _appeals(self, feeder: str) -> list[LoadBlock]:
+        requests = (b.request for b in self.state.bookings.values() if b.stage == "appealing")
+        return [wanted_block(request) for request in requests if self._restricted_feeder(request) == feeder]
+
+    def _count_public_load(self) -> None:
+        for name in self._config.feeders:
+            if shared := self._shared(name):
+                slots = (s for s in self._public_slots().values() if self._feeder_of[s.plug_id] == name)
+                booked = [x for slot in slots for x in slot.profile if x.power_kw > 0 and x.end > self.now]
+                shared.take_public_load(booked, self._appeals(name))
