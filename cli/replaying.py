@@ -1,6 +1,5 @@
 """The three kinds of replay, and what they print."""
 
-from collections.abc import Collection
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
@@ -15,9 +14,10 @@ from fleetvpp.cli.text import printable
 from fleetvpp.deploy.local import run_folder
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.setup import Setup
+from fleetvpp.studies.replay.comparison import Comparison, Difference
 from fleetvpp.studies.replay.live import count_turns, replay_live, write_recorded_results
 from fleetvpp.studies.replay.session_log import Sources, setup_for_log
-from fleetvpp.studies.replay.simulated import Difference, compare, first_days, setup_for_recording
+from fleetvpp.studies.replay.simulated import compare, first_days, setup_for_recording
 from fleetvpp.tables.errors import InputError
 
 
@@ -64,12 +64,12 @@ def _replay_simulated(
         setup = setup_for_recording(recording, changed)
     run, summary = runner.run(first_days(setup, days) if days else setup)
     with working("Comparing the decisions"):
-        same, difference = compare(recording, Recording(run / RECORDING_FILE))
+        comparison = compare(recording, Recording(run / RECORDING_FILE))
     print()
-    _print_verdict(recording, same, difference, [] if changed else [recording.header.release])
-    if difference:
+    _print_verdict(recording, comparison)
+    if comparison.difference:
         _print_changes(run_folder.read_summary(recording.path.parent), summary)
-    return difference
+    return comparison.difference
 
 
 def _replay_live(
@@ -85,7 +85,10 @@ def _replay_live(
         raise InputError(
             f"{recording.path}: no turn can be replayed, for want of a snapshot or of its inputs"
         )
-    _print_verdict(recording, result.same, result.difference, result.releases)
+    for comparison in result.comparisons.values() or [Comparison(recording.header.release)]:
+        if len(result.comparisons) > 1:
+            print(f"The turns that release {printable(comparison.release)} took:")
+        _print_verdict(recording, comparison)
     for agent, turns in result.unchecked.items():
         print(f"Not checked: {turns:,} turns of {agent}, for want of a snapshot, an input or its scenario.")
     if out:
@@ -95,17 +98,20 @@ def _replay_live(
     return result.difference
 
 
-def _print_verdict(
-    recording: Recording, same: int, difference: Difference | None, releases: Collection[str]
-) -> None:
+def _print_verdict(recording: Recording, comparison: Comparison) -> None:
+    same, difference = comparison.same, comparison.difference
     if difference is None:
         print(f"All {same:,} decisions are the same as in the recording.")
+        if added := ", ".join(sorted(comparison.additions.names)):
+            print(f"Not compared, since release {printable(comparison.release)} wrote less: {added}.")
         return
     when = f"{difference.time.astimezone(recording.setup.scenario.zone):%Y-%m-%d %H:%M:%S}"
     print(f"The first {same:,} decisions are the same. The next, by {difference.agent} at {when}, differs:")
     print(f"  {printable(difference.what)}")
-    if others := ", ".join(sorted(set(releases) - {version("fleetvpp")})):
-        print(f"It was recorded by release {printable(others)}; replay is identical only within one.")
+    if comparison.is_of_another_release:
+        began = "It was recorded" if recording.setup.scenario.clock == "wall" else "This run was begun"
+        print(f"{began} by release {printable(comparison.release)}, and this is {version('fleetvpp')}.")
+        print("Another release may decide differently, so the difference is no sign of a fault.")
 
 
 def _print_changes(before: Summary, after: Summary) -> None:

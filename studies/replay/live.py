@@ -8,7 +8,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,27 +20,39 @@ from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.recorder.segments import opened_segments, setup_digest
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Role
-from fleetvpp.agents.runtime.snapshots import load_recorded_snapshot
+from fleetvpp.agents.runtime.snapshots import load_recorded_snapshot, release_of
 from fleetvpp.deploy.local import run_folder
 from fleetvpp.deploy.local.hosting import make_role
 from fleetvpp.deploy.local.setup_share import share_of
 from fleetvpp.protocol.base import Model, explain
 from fleetvpp.protocol.envelope import Message, decode, peek_header
 from fleetvpp.protocol.messages.runtime import SetAside, Silence, TurnRecord
-from fleetvpp.protocol.setup import Setup
-from fleetvpp.studies.replay.simulated import Difference, difference_between
+from fleetvpp.protocol.setup import RecordingHeader, Setup
+from fleetvpp.studies.replay.comparison import Comparison, Difference
 
 NOT_REPLAYED = ("simulator", "gateway", "feed", "recorder")
 
 
 @dataclass
 class LiveReplay:
-    same: int = 0  # Decisions: the messages and notes that the agents wrote.
     turns: int = 0
-    difference: Difference | None = None
     # Turns, by agent, that had no snapshot before them or lacked an input.
     unchecked: Counter[str] = field(default_factory=Counter)
-    releases: set[str] = field(default_factory=set)
+    # By the release that took the turns, in the order in which the recording has them.
+    comparisons: dict[str, Comparison] = field(default_factory=dict)
+
+    @property
+    def same(self) -> int:
+        """How many decisions are the same: the messages and notes that the agents wrote."""
+        return sum(comparison.same for comparison in self.comparisons.values())
+
+    @property
+    def difference(self) -> Difference | None:
+        return next((c.difference for c in self.comparisons.values() if c.difference), None)
+
+    @property
+    def releases(self) -> set[str]:
+        return set(self.comparisons)
 
 
 class _TurnLine(Model):
@@ -115,6 +126,7 @@ class _Segment:
 @dataclass
 class _Agent:
     role: Role[Any]
+    comparison: Comparison
     number: int | None = None
     has_its_scenario: bool = True
 
@@ -132,12 +144,13 @@ class _Replayer:
         if setup.scenario.roles.get(record.agent) in NOT_REPLAYED:
             return
         if turn.snapshot is not None or (is_first and turn.number is None and record.agent not in self._seen):
-            self._begin(setup, turn)
+            self._begin(segment.header, turn)
         self._seen.add(record.agent)
         messages = [segment.message(number) for number in written]
         mail = segment.mail(line, turn, [m for m in messages if m.header.source != record.agent])
         agent = self._agents.pop(record.agent, None)
-        if self.result.difference:
+        if agent and agent.comparison.difference:
+            self._agents[record.agent] = agent  # Its release's later turns are passed over.
             return
         if agent is None or mail is None or (agent.number and turn.number != agent.number + 1):
             self.result.unchecked[record.agent] += 1
@@ -147,63 +160,52 @@ class _Replayer:
             for m in messages
             if m.header.source == record.agent and not isinstance(m.payload, SetAside | Silence)
         ]
+        same_before = agent.comparison.same
         # The file may have been cut in the middle of its last turn.
-        same, difference = _take_again(agent.role, record, mail, recorded, segment.ends_with(line))
-        if difference and not agent.has_its_scenario:
+        _take_again(agent, record, mail, recorded, segment.ends_with(line))
+        if agent.comparison.difference and not agent.has_its_scenario:
+            agent.comparison.difference = None
+            agent.comparison.same = same_before
             self.result.unchecked[record.agent] += 1
             return
-        self.result.same += same
         self.result.turns += 1
-        self.result.difference = difference
         self._agents[record.agent], agent.number = agent, turn.number
 
-    def _begin(self, recorded: Setup, turn: _TurnLine) -> None:
+    def _begin(self, header: RecordingHeader, turn: _TurnLine) -> None:
+        recorded = header.setup
         name, setup = turn.turn.agent, self._changed or recorded
         self._agents.pop(name, None)
         if name not in setup.scenario.roles or name not in recorded.scenario.roles:
             return
         role = make_role(name, setup, self._folder)
-        if turn.snapshot is not None:
+        release = header.release if turn.snapshot is None else release_of(turn.snapshot, header.release)
+        comparison = self.result.comparisons.setdefault(release, Comparison(release))
+        if turn.snapshot is not None and not comparison.difference:
             try:
                 load_recorded_snapshot(role, turn.snapshot)
             except ValidationError as error:
                 what = f"its snapshot cannot be read: {explain(error)}"
-                self.result.difference = Difference(turn.turn.time, name, what)
+                comparison.difference = Difference(turn.turn.time, name, what)
         # One agent may be restarted with a new scenario before the recorder is. In a container it has only
         # its share of the recorded one.
         digests = (None, setup_digest(recorded, name), setup_digest(share_of(recorded, name), name))
-        self._agents[name] = _Agent(role, None, turn.setup_digest in digests)
+        self._agents[name] = _Agent(role, comparison, None, turn.setup_digest in digests)
 
 
 def _take_again(
-    role: Role[Any],
+    agent: _Agent,
     record: TurnRecord,
     mail: list[Message[Any]],
     recorded: list[Message[Any]],
     may_be_cut: bool,
-) -> tuple[int, Difference | None]:
+) -> None:
     try:
-        outgoing = role.turn(record.time, mail, record.woken)
+        outgoing = agent.role.turn(record.time, mail, record.woken)
     except Exception as error:
-        return 0, Difference(record.time, record.agent, f"its turn now fails: {error}")
-    replayed = [decode(envelop(role.name, record.time, out, "replayed", None)) for out in outgoing]
-    pairs = zip_longest(recorded, replayed[: len(recorded)] if may_be_cut else replayed)
-    for same, (before, after) in enumerate(pairs):
-        if difference := difference_between(before, after) or _envelope_difference(before, after):
-            return same, difference
-    return len(recorded), None
-
-
-def _envelope_difference(before: Message[Any], after: Message[Any]) -> Difference | None:
-    for key, was, now in (
-        ("expires", before.header.expires, after.header.expires),
-        ("correlation_id", before.header.correlation_id, after.header.correlation_id),
-        ("reply", before.reply, after.reply),
-    ):
-        if was != now:
-            what = f"{before.header.noun}'s {key} was {was}, and is now {now}"
-            return Difference(before.header.timestamp, before.header.source, what)
-    return None
+        agent.comparison.difference = Difference(record.time, record.agent, f"its turn now fails: {error}")
+        return
+    replayed = [decode(envelop(record.agent, record.time, out, "replayed", None)) for out in outgoing]
+    agent.comparison.take(recorded, replayed, may_be_cut)
 
 
 def count_turns(recording: Recording) -> int:
@@ -216,19 +218,24 @@ def replay_live(
     days: int | None = None,
     on_turn: Callable[[], None] = lambda: None,
 ) -> LiveReplay:
-    """Stops at the first decision that differs. With `changed`, the agents are built from that setup."""
+    """Checks each release's turns up to the first decision that differs.
+
+    With `changed`, the agents are built from that setup, and the first difference ends the replay.
+    """
     replayer = _Replayer(recording.path.parent, changed)
     until: datetime | None = None
     for number, path, file in opened_segments(recording.path):
         segment = _Segment(path, file)
-        replayer.result.releases.add(segment.header.release)
         for line, turn, written in segment.turns():
             on_turn()
             if days and until is None:
                 until = turn.turn.time + timedelta(days)
             if until is None or turn.turn.time < until:
                 replayer.take(segment, number == 1, line, turn, written)
-            if replayer.result.difference:
+            if any(
+                comparison.difference and (changed or not comparison.is_of_another_release)
+                for comparison in replayer.result.comparisons.values()
+            ):
                 return replayer.result
     return replayer.result
 

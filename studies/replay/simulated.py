@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import datetime
-from itertools import takewhile, zip_longest
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.names import OUTSIDERS, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.script import by_time, outside_events
+from fleetvpp.studies.replay.comparison import Comparison
 from fleetvpp.tables.errors import InputError
 
 # The keys under [simulator] that make each kind of event.
@@ -28,13 +28,6 @@ _SOURCES = {
     "regulation_call": ("regulation",),
     "route_conditions": ("route_energy_spread",),
 }
-
-
-@dataclass(frozen=True)
-class Difference:
-    time: datetime
-    agent: str
-    what: str
 
 
 def is_run(source: Path) -> bool:
@@ -130,14 +123,14 @@ def first_days(setup: Setup, days: int) -> Setup:
     return setup.model_copy(update={"scenario": shorter, "recorded_days": recorded_days})
 
 
-def compare(recorded: Recording, replayed: Recording) -> tuple[int, Difference | None]:
-    """How many decisions are the same, and the first that is not.
+def compare(recorded: Recording, replayed: Recording) -> Comparison:
+    """Counts the decisions that are the same, up to the first that is not.
 
     If either ends early, its last moment is left out, since it lacks some of that moment's events.
     """
     last = max((message.header.timestamp for message in recorded.messages()), default=None)
     if last is None:
-        return 0, None
+        return Comparison(recorded.header.release)
     end = min(last, replayed.setup.ends_at or last)
     is_whole = end == recorded.setup.scenario.ends_at
 
@@ -148,43 +141,6 @@ def compare(recorded: Recording, replayed: Recording) -> tuple[int, Difference |
             lambda m: m.header.timestamp <= end if is_whole else m.header.timestamp < end, messages
         )
 
-    same = 0
-    for before, after in zip_longest(decisions(recorded), decisions(replayed)):
-        if difference := difference_between(before, after):
-            return same, difference
-        same += 1
-    return same, None
-
-
-def difference_between(before: Message[Any] | None, after: Message[Any] | None) -> Difference | None:
-    if before and after and _heading(before) == _heading(after):
-        if before.payload == after.payload:
-            return None
-        place = _first_change(
-            before.payload.model_dump(mode="json"), after.payload.model_dump(mode="json"), ""
-        )
-        return Difference(before.header.timestamp, before.header.source, f"{before.header.noun}{place}")
-    first = min((message for message in (before, after) if message), key=lambda m: m.header.timestamp)
-    fate = (
-        "is in the recording, but not at that point of the replay"
-        if first is before
-        else "is new in the replay"
-    )
-    return Difference(first.header.timestamp, first.header.source, f"{first.header.noun} {fate}")
-
-
-def _heading(message: Message[Any]) -> tuple[object, ...]:
-    return message.header.timestamp, message.header.address
-
-
-def _first_change(before: Any, after: Any, place: str) -> str:
-    if isinstance(before, dict) and isinstance(after, dict):
-        key = next(key for key in before | after if before.get(key) != after.get(key))
-        return _first_change(before.get(key), after.get(key), f"{place}.{key}")
-    if isinstance(before, list) and isinstance(after, list):
-        index, pair = next(
-            (i, pair) for i, pair in enumerate(zip_longest(before, after), 1) if pair[0] != pair[1]
-        )
-        return _first_change(pair[0], pair[1], f"{place}[{index}]")
-    was, now = ("absent" if value is None else f"{value!s:.120}" for value in (before, after))
-    return f"{place} was {was}, and is now {now}"
+    comparison = Comparison(recorded.header.release)
+    comparison.take(decisions(recorded), decisions(replayed))
+    return comparison
