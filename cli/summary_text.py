@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fleetvpp.agents.community.run_results import community_lines
+from fleetvpp.cli.bill_text import bill_lines
 from fleetvpp.cli.markets_text import market_lines
 from fleetvpp.cli.text import printable
 
@@ -22,6 +23,7 @@ def summary_lines(summary: Summary) -> Iterator[str]:
     yield f"\n{summary['scenario']}, {_span(summary)}{ending}"
     for heading, lines in (
         ("Vehicles", _vehicles(summary)),
+        ("Bill", bill_lines(summary)),
         ("Grid", _grid(summary)),
         ("Market", chain(_market(summary), market_lines(summary))),
         ("Community", community_lines(summary)),

@@ -12,6 +12,7 @@ from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.console.drawing.accounts import markets_card, regulation_card
 from fleetvpp.console.drawing.axes import time_axis
+from fleetvpp.console.drawing.bills import bill_cards
 from fleetvpp.console.drawing.charts import Series, chart, timeline
 from fleetvpp.console.drawing.community import statements_card
 from fleetvpp.console.drawing.depot import KINDS, depot_rows
@@ -62,6 +63,7 @@ def write_report(run: Path, on_entry: Callable[[], None] = lambda: None) -> Path
         f"Report on {summary.scenario}",
         span if summary.complete else f"{span} The run had not reached an end.",
         _headline(files) if files.quarters else tag("p.verdict.wary", "No whole quarter-hour was metered."),
+        bill_cards(summary.bills),
         _market(files, zone) if summary.account.energy_kwh or summary.on_arrival_account.energy_kwh else None,
         markets_card(summary.markets),
         regulation_card(summary.regulation),
@@ -88,6 +90,9 @@ def _delivered_percent(files: RunFiles) -> float | None:
 
 def _headline(files: RunFiles) -> Html:
     summary, items = files.summary, []
+    for company, bill in summary.bills.items():
+        plain = bill.balancer and f"{bill.money(bill.balancer.total)} with a plain load balancer"
+        items.append((f"Bill of {company}", bill.money(bill.run.total), plain or "on its tariff"))
     if (saving := summary.cost_saving_percent) is not None:
         value = f"{number(abs(saving), 1, '%')} {'less' if saving >= 0 else 'more'}"
         items.append(("Cost", value, "than charging on arrival"))

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 from pydantic import AwareDatetime, ValidationError
 
+from fleetvpp.console.bills import ComparedBill
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.load_profile import energy_by_step
 from fleetvpp.protocol.base import Model, explain
@@ -85,6 +86,7 @@ class Summary(Model):
     markets: dict[str, dict[str, float]] = {}
     discharged: dict[str, float] = {}
     regulation: dict[str, dict[str, float]] = {}
+    bills: dict[str, ComparedBill] = {}
     agents: list[dict[str, str | int]] = []
     assumptions: list[str]
 

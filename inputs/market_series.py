@@ -107,6 +107,12 @@ class _Overlay:
 
 def attach_prices(setup: Setup, path: Path, source: SeriesFile, prices: Prices) -> None:
     scenario, filled = setup.scenario, 0
+    for company in scenario.price_takers:
+        tariff = scenario.sbvpp[company].tariff
+        if tariff and tariff.uses_day_ahead and prices.currency not in (None, tariff.currency):
+            raise InputError(
+                f"{path}: its prices are in {prices.currency}, and {company}'s tariff is in {tariff.currency}"
+            )
     overlay = _Overlay(scenario, path, source, prices, prices.prices_per_mwh)
     # The first bid goes by the day before the start, and the last gate clears the day after the end.
     history = filter(overlay.has_own, scenario.earlier_price_days)

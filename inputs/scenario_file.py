@@ -61,8 +61,16 @@ def load_setup(path: Path) -> Setup:
     _check_incidents(setup, path)
     _attach_simulator_files(setup, path)
     check_ids(setup, path)
+    setup.assumptions += _invented_prices(scenario)
     setup.assumptions = list(dict.fromkeys(setup.assumptions))  # Several files may rest on the same.
     return setup
+
+
+def _invented_prices(scenario: Scenario) -> Iterator[str]:
+    """The simulator is on by default, so a real site could plan on its prices unawares."""
+    for name in () if scenario.simulator.prices else scenario.price_takers:
+        if (tariff := scenario.sbvpp[name].tariff) and tariff.uses_day_ahead:
+            yield f"The day-ahead prices of {name} are the simulator's own, and come from no file or feed."
 
 
 def load_demo(live: bool) -> Setup:

@@ -8,6 +8,7 @@ from typing import Any
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
 from fleetvpp.agents.community.run_results import CommunityLedger
+from fleetvpp.agents.recorder.bill_book import BillBook
 from fleetvpp.agents.recorder.readings import Readings, compacted
 from fleetvpp.agents.recorder.spool import Spool
 from fleetvpp.protocol.envelope import Header, Message
@@ -63,6 +64,7 @@ class Ledger:
         self.position = Position()
         self.regulation: defaultdict[str, RegulationBook] = defaultdict(RegulationBook)  # by company
         self.community = CommunityLedger(self.scenario)
+        self.bills = BillBook()
         # Depots, by company
         self.routes = {name: {r.route_id: r for r in depot.routes} for name, depot in setup.depots.items()}
         self.plans: dict[str, DepotPlan] = {}  # The last.
@@ -131,6 +133,7 @@ class Ledger:
             if not self._is_for_a_later_day(entry):
                 self.community.take(entry)
             enter_in_books(self.regulation, entry)
+            self.bills.take(entry)
         else:
             self._take_turn(entry)
 

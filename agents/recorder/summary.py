@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fleetvpp.agents.aggregator.position import PERSISTENCE_QUARTERS, Position, series
+from fleetvpp.agents.recorder.bills import bill_summary
 from fleetvpp.agents.recorder.ledger import Key, Ledger
 from fleetvpp.agents.recorder.markets import market_summary, wear_cost
 from fleetvpp.optimizers.load_profile import energy_by_step
@@ -57,6 +58,7 @@ def summarise(ledger: Ledger, short_kwh: Mapping[Key, float]) -> dict[str, Any]:
             if cap.start < end and cap.end > start
         ],
         **ledger.community.summary(),
+        **bill_summary(ledger, short_kwh),
         "prioritiser_runs": dict(ledger.prioritisations),
         "set_aside": ledger.set_aside,
         "decision_seconds": {"mean": round(sum(seconds) / len(seconds), 6), "max": max(seconds)},

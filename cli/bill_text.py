@@ -1,0 +1,28 @@
+"""The bills of a run's summary, for a terminal."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fleetvpp.console.bills import ComparedBill, Rows
+
+
+def bill_lines(summary: dict[str, Any]) -> Iterator[str]:
+    for company, figures in summary.get("bills", {}).items():
+        bill = ComparedBill.model_validate(figures)
+        yield f"{company}, under {bill.limit_kw:g} kW. {' '.join(bill.verdict())}"
+        yield from _columns(bill.rows())
+        yield from bill.notes
+
+
+def sweep_lines(figures: dict[str, Any]) -> Iterator[str]:
+    bill = ComparedBill.model_validate(figures)
+    if bill.sweep:
+        yield f"\nOther connections, with bills in {bill.currency}"
+        yield from (f"  {line}" for line in (*_columns(bill.sweep.rows()), bill.sweep.verdict()))
+
+
+def _columns(rows: Rows) -> Iterator[str]:
+    """Labels stand to the left, and numbers to the right."""
+    label_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for label, *cells in rows:
+        yield "  ".join([label.ljust(label_width), *map(str.rjust, cells, widths)])
