@@ -257,7 +257,9 @@ def _assumptions(summary: Summary, scenario: Scenario | None) -> Iterator[str]:
         " reserve, and has the load of two days before as its baseline."
     )
     yield "Energy that is put off past the end, or withheld, counts at the mean price, so it is no saving."
-    if any(agent.get("role") == "simulator" for agent in summary.agents):
+    if scenario and not scenario.simulator.cars.are_ideal:
+        yield "Simulated cars fall short of their orders, as [simulator.cars] says, and stop when full."
+    elif any(agent.get("role") == "simulator" for agent in summary.agents):
         yield "Simulated chargers obey at once and exactly, at constant power, and stop when a car is full."
     if scenario is None:
         return

@@ -70,3 +70,4 @@ def _keep_to(booking: Booking, chargers: Chargers, now: datetime) -> None:
         connection.departure = booking.departure
         if booking.energy_kwh is not None:
             connection.room_kwh = max(booking.energy_kwh, connection.drawn_kwh)
+            chargers.foresee(booking.charger_id or "")

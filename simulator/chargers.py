@@ -1,8 +1,9 @@
 """One owner's chargers. They obey their profiles, stop when a vehicle is full, and meter what flows."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from fleetvpp.protocol.base import Model
+from fleetvpp.protocol.messages.chargers import ChargerState, Condition
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
     EndDeviceEvent,
@@ -11,42 +12,28 @@ from fleetvpp.protocol.messages.devices import (
     Stretch,
     clip,
 )
+from fleetvpp.protocol.scenario.cars import Car
 from fleetvpp.protocol.scenario.markets import DischargeConfig
-
-
-class Connection(Model):
-    session_id: str
-    room_kwh: float
-    max_power_kw: float
-    metered_until: datetime
-    drawn_kwh: float = 0.0
-    departure: datetime | None = None  # Set if the vehicle leaves by itself.
-    # A discharge counts against `drawn_kwh` with the energy that it takes to refill.
-    depth_kwh: float = 0.0  # How far below full it lets itself be discharged.
-    round_trip: float = 1.0
-
-    def flow(self, asked_kw: float) -> tuple[float, float, float]:
-        """The power that flows, what it adds to `drawn_kwh` in an hour, and for how many hours it can."""
-        power_kw = max(-self.max_power_kw * bool(self.depth_kwh), min(asked_kw, self.max_power_kw))
-        if not power_kw:
-            return 0.0, 0.0, 0.0
-        gain_kw = power_kw if power_kw > 0 else power_kw / self.round_trip
-        end_kwh = self.room_kwh if power_kw > 0 else self.room_kwh - self.depth_kwh
-        return power_kw, gain_kw, max(0.0, (end_kwh - self.drawn_kwh) / gain_kw)
+from fleetvpp.simulator.connection import Connection, Sighting
 
 
 class Chargers(Model):
     connections: dict[str, Connection] = {}  # by charger
     controls: dict[str, EndDeviceControl] = {}
+    told_headroom_kw: float | None = None
     # Not yet reported
+    states: dict[str, ChargerState] = {}
     events: list[EndDeviceEvent] = []
     readings: list[IntervalReading] = []
 
     def plug_in(self, charger_id: str, connection: Connection, **details: str | Session) -> None:
         self.connections[charger_id] = connection
+        self.foresee(charger_id)
         self._report("plugged", connection.metered_until, charger_id, connection, details)
 
-    def plug_in_session(self, session: Session, discharge: DischargeConfig | None = None) -> None:
+    def plug_in_session(
+        self, session: Session, discharge: DischargeConfig | None = None, car: Car | None = None
+    ) -> None:
         if session.charger_id in self.connections:  # A booking kept the last car longer; it makes way.
             self.unplug(session.charger_id, session.arrival)
         connection = Connection(
@@ -55,6 +42,7 @@ class Chargers(Model):
             max_power_kw=session.max_power_kw,
             metered_until=session.arrival,
             departure=session.departure,
+            car=car,
         )
         if discharge and discharge.allows(session):
             connection.depth_kwh, connection.round_trip = discharge.depth_kwh, discharge.round_trip
@@ -66,6 +54,10 @@ class Chargers(Model):
         connection = self.connections.pop(charger_id)
         if (control := self.controls.get(charger_id)) and control.session_id:
             del self.controls[charger_id]
+        if connection.appetite:
+            self.states[charger_id] = ChargerState(
+                charger_id=charger_id, condition="idle", reason="no vehicle is charging", limit_kw=0
+            )
         self._report("unplugged", now, charger_id, connection, {})
         return connection.drawn_kwh
 
@@ -77,6 +69,26 @@ class Chargers(Model):
             self._meter(control.charger_id, now)
             connection.metered_until = now
         self.controls[control.charger_id] = control.model_copy()
+        self.foresee(control.charger_id)
+
+    def foresee(self, charger_id: str) -> None:
+        """Runs whenever a charger's profile or its car's need has changed."""
+        if (connection := self.connections.get(charger_id)) and connection.car:
+            control = self.controls.get(charger_id)
+            connection.foresee(control.profile if control else [])
+
+    @property
+    def next_sighting(self) -> datetime | None:
+        return min((c.next_sighting.time for c in self.connections.values() if c.next_sighting), default=None)
+
+    def watch_cars(self, now: datetime) -> None:
+        """Notes each car that has just shown that it is full, or takes less than it may have."""
+        for charger_id, connection in self.connections.items():
+            while (sighting := connection.next_sighting) and sighting.time <= now:
+                self._meter(charger_id, max(now, connection.metered_until))
+                connection.appetite = sighting.appetite
+                self.states[charger_id] = _state_of(charger_id, connection.session_id, sighting)
+                self.foresee(charger_id)
 
     def charge_uncontrolled(self, session: Session, until: datetime) -> None:
         profile = [Stretch(start=session.arrival, end=until, power_kw=session.max_power_kw)]
@@ -113,20 +125,36 @@ class Chargers(Model):
         connection, control = self.connections[charger_id], self.controls.get(charger_id)
         if control is None:
             return
-        for stretch in clip(control.profile, connection.metered_until, now):
-            power_kw, gain_kw, most_h = connection.flow(stretch.power_kw)
-            end = stretch.end if most_h >= stretch.hours else stretch.start + timedelta(hours=most_h)
-            if end - stretch.start >= timedelta(microseconds=10):
-                reading = IntervalReading(
-                    charger_id=charger_id,
-                    session_id=connection.session_id,
-                    start=stretch.start,
-                    end=end,
-                    power_kw=power_kw,
-                )
-                connection.drawn_kwh += gain_kw * reading.hours
-                self.readings.append(reading)
+        for flow in list(connection.flows(control.profile, now)):
+            reading = IntervalReading(
+                charger_id=charger_id,
+                session_id=connection.session_id,
+                start=flow.start,
+                end=flow.end,
+                power_kw=flow.power_kw,
+            )
+            connection.drawn_kwh = flow.drawn_kwh
+            self.readings.append(reading)
+        connection.remember(control.profile, now)
         connection.metered_until = now
         control.profile = clip(control.profile, since=now)
         if not control.profile:
             del self.controls[charger_id]
+
+
+def _state_of(charger_id: str, session_id: str, sighting: Sighting) -> ChargerState:
+    condition: Condition = "charging" if sighting.offered_kw > 0 else "paused"
+    reason = (
+        "the vehicle takes less than it may have" if sighting.appetite.takes_kw else "the vehicle has room"
+    )
+    if sighting.appetite.is_full:
+        condition = "not_drawing"
+        reason = "the vehicle is full"
+    return ChargerState(
+        charger_id=charger_id,
+        condition=condition,
+        reason=reason,
+        session_id=session_id,
+        limit_kw=max(0.0, round(sighting.offered_kw, 3)),
+        takes_kw=sighting.appetite.takes_kw,
+    )

@@ -6,6 +6,7 @@ from functools import cached_property
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.actions import Action, ClockPace, TimedAction
+from fleetvpp.protocol.messages.chargers import ChargerStates
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings, Session
 from fleetvpp.protocol.messages.flexibility import SessionHistory
@@ -43,6 +44,8 @@ class Simulator(Role[World]):
         super().__init__(SIMULATOR, first_world(setup))
         self._setup = setup
         scenario = self._scenario = setup.scenario
+        self._cars = scenario.simulator.cars
+        self._watches_cars = not self._cars.are_ideal
         self._buildings = {name: BuildingMeter(name, loads) for name, loads in setup.buildings.items()}
         self.on(EndDeviceControls, [*scenario.sbvpp, *scenario.dvpp], self._take_controls)
         self.on(DepotPlan, [*setup.depots, *scenario.rental_companies], self._take_plan)
@@ -78,6 +81,8 @@ class Simulator(Role[World]):
         self._catch_up()
         for control in message.payload.controls:
             self.state.chargers[message.header.source].obey(control, self.now)
+        if self._watches_cars and self.state.in_control:
+            self._set_timer()
 
     def _take_plan(self, message: Message[DepotPlan]) -> None:
         self._catch_up()
@@ -128,6 +133,8 @@ class Simulator(Role[World]):
             moment = max(moment, state.played_until or moment)
             state.move_vehicles(moment, self._setup)
             played += self._play_script(moment + timedelta.resolution)
+            for chargers in state.chargers.values() if self._watches_cars else ():
+                chargers.watch_cars(moment)
         state.played_until = self.now
         for first in range(0, len(played), EVENTS_PER_NOTE):
             self.note(OutsideEvents(events=played[first : first + EVENTS_PER_NOTE]))
@@ -211,7 +218,8 @@ class Simulator(Role[World]):
 
     def _plug_in(self, arrival: Arrival) -> None:
         discharge = self._scenario.sbvpp[arrival.owner].discharge
-        self.state.chargers[arrival.owner].plug_in_session(arrival.session, discharge)
+        car = self._cars.car(arrival.session.session_id, arrival.session.max_power_kw)
+        self.state.chargers[arrival.owner].plug_in_session(arrival.session, discharge, car)
 
     def _clear(self, prices: DayAheadPrices) -> None:
         state, scenario = self.state, self._scenario
@@ -227,7 +235,10 @@ class Simulator(Role[World]):
             self.send(AGGREGATOR, award)
 
     def _next_change(self) -> datetime | None:
-        return min(filter(None, (self._script.next_time, *self.state.next_changes())), default=None)
+        moments = [self._script.next_time, *self.state.next_changes()]
+        if self._watches_cars:
+            moments += [chargers.next_sighting for chargers in self.state.chargers.values()]
+        return min(filter(None, moments), default=None)
 
     def _set_timer(self) -> None:
         state, scenario = self.state, self._scenario
@@ -250,10 +261,28 @@ class Simulator(Role[World]):
                 self.send(owner, EndDeviceEvents(events=chargers.events))
             if chargers.readings and is_heard:
                 self.send(owner, MeterReadings(readings=chargers.readings))
-            chargers.events, chargers.readings = [], []
+            if self._watches_cars and self.state.in_control and owner in self._scenario.sbvpp and is_heard:
+                self._report_states(owner)
+            chargers.events = []
+            chargers.readings = []
+            chargers.states = {}
         for company in dict.fromkeys((*self._setup.depots, *self._scenario.rental_companies)):
             vehicles = self.state.vehicles[company].values()
             if reports := [report for vehicle in vehicles for report in vehicle.reports]:
                 self.send(company, VehicleReports(reports=reports))
             for vehicle in vehicles:
                 vehicle.reports = []
+
+    def _report_states(self, company: str) -> None:
+        chargers = self.state.chargers[company]
+        building_kw = self._buildings[company].power_kw(self.now) if company in self._buildings else 0.0
+        headroom_kw = max(0.0, round(self._scenario.sbvpp[company].limit_kw - building_kw, 6))
+        if chargers.states or headroom_kw != chargers.told_headroom_kw:
+            chargers.told_headroom_kw = headroom_kw
+            states = ChargerStates(
+                site=company,
+                headroom_kw=headroom_kw,
+                building_kw=max(0.0, building_kw),
+                chargers=list(chargers.states.values()),
+            )
+            self.send(company, states)

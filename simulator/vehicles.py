@@ -6,7 +6,9 @@ from typing import Literal, Self
 
 from fleetvpp.protocol.base import Model, Period
 from fleetvpp.protocol.messages.planning import DepotPlan, Trip, VehicleReport
-from fleetvpp.simulator.chargers import Chargers, Connection
+from fleetvpp.protocol.scenario.cars import Car
+from fleetvpp.simulator.chargers import Chargers
+from fleetvpp.simulator.connection import Connection
 
 
 class Leg(Period):
@@ -114,7 +116,12 @@ class SimulatedVehicle(Model):
             self._report("returned", item, now)
             self.outside_kwh = 0.0
 
-    def begin(self, now: datetime, chargers: Mapping[str, Chargers]) -> None:
+    def begin(
+        self,
+        now: datetime,
+        chargers: Mapping[str, Chargers],
+        car_at: Callable[[Self, Visit], Car | None] | None = None,
+    ) -> None:
         while self.agenda and not self.under_way and self.agenda[0].start <= now:
             item = self.agenda[0]
             if isinstance(item, Leg):
@@ -129,6 +136,7 @@ class SimulatedVehicle(Model):
                     room_kwh=max(0.0, self.capacity_kwh - self.level_kwh) / self.efficiency,
                     max_power_kw=self.max_power_kw,
                     metered_until=now,
+                    car=car_at(self, item) if car_at else None,
                 )
                 if (item.owner, item.plug_id) in self.discharges_at:
                     connection.depth_kwh = (self.capacity_kwh - self.reserve_kwh) / self.efficiency

@@ -9,6 +9,7 @@ from fleetvpp.agents.site.planning.changes import Changes
 from fleetvpp.agents.site.planning.route_energy import predicted_kwh
 from fleetvpp.protocol.messages.actions import TimedAction
 from fleetvpp.protocol.messages.outside import Arrival
+from fleetvpp.protocol.scenario.cars import Car
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.community import rental_cars, rental_kwh
@@ -16,7 +17,7 @@ from fleetvpp.simulator.curve_market import CurveMarket
 from fleetvpp.simulator.market import Market
 from fleetvpp.simulator.regulation_market import RegulationMarket
 from fleetvpp.simulator.script import Checkpoints
-from fleetvpp.simulator.vehicles import SimulatedVehicle
+from fleetvpp.simulator.vehicles import SimulatedVehicle, Visit
 
 PRIVATE = ""  # Stands for the company of the private EVs; no real name is empty.
 
@@ -57,7 +58,7 @@ class World(RoleState):
                 route_kwh = partial(self._route_kwh, setup, company, vehicle.vehicle_id)
                 vehicle.finish(moment, self.chargers, route_kwh)
         for vehicle in self.all_vehicles():
-            vehicle.begin(moment, self.chargers)
+            vehicle.begin(moment, self.chargers, partial(_car_at, setup))
 
     def _route_kwh(self, setup: Setup, company: str, vehicle_id: str, route_id: str) -> float:
         vans = setup.depots[company].vehicles if company in setup.depots else []
@@ -92,6 +93,15 @@ class World(RoleState):
                 else:
                     known.vanish(now, self.chargers)
         self.vehicles = first.vehicles
+
+
+def _car_at(setup: Setup, vehicle: SimulatedVehicle, visit: Visit) -> Car | None:
+    """At a public plug every car is ideal, since a slot is a promise of energy."""
+    if visit.owner not in setup.scenario.sbvpp:
+        return None
+    plugs = setup.depots[visit.owner].plugs if visit.owner in setup.depots else []
+    plug_kw = next((plug.power_kw for plug in plugs if plug.plug_id == visit.plug_id), None)
+    return setup.scenario.simulator.cars.car(vehicle.vehicle_id, vehicle.max_power_kw, plug_kw)
 
 
 def _discharges_at(setup: Setup, company: str, vehicle_id: str) -> list[tuple[str, str]]:

@@ -134,6 +134,16 @@ class Moment:
         if stay is None:
             return Flow(charger, fault or ("out_of_service" if key in self.closed else "free"))
         need, power_kw, delivered_kwh = stay.need, 0.0, stay.metered_kwh
+        most_kw = need.max_power_kw if need else float("inf")
+        if state and state.takes_kw:
+            most_kw = min(most_kw, state.takes_kw)
+        is_simulated = not (
+            self.scenario.simulator.cars.are_ideal or self.scenario.has_real_chargers(charger.site)
+        )
+        if state and state.condition != "not_drawing" and is_simulated:
+            state = (
+                None  # The simulator reports only what a car takes, so its power follows from its profile.
+            )
         if state:
             power_kw = (
                 (state.takes_kw or state.limit_kw) if state.condition in ("charging", "uncontrolled") else 0.0
@@ -141,7 +151,7 @@ class Moment:
         for stretch in charger.profile:
             if stretch.start > now:
                 break
-            kw = min(stretch.power_kw, need.max_power_kw) if need else stretch.power_kw
+            kw = min(stretch.power_kw, most_kw)
             hours = (min(stretch.end, now) - max(stretch.start, stay.metered_until)) / HOUR
             if not state or power_kw:
                 delivered_kwh += kw * max(0.0, hours)
@@ -155,7 +165,6 @@ class Moment:
             return Flow(charger, fault or "full", 0.0, delivered_kwh)
         if left_kwh < 1e-3 and not (state and power_kw):
             return Flow(charger, fault or "full", 0.0, max(need.energy_kwh, stay.metered_kwh))
-        most_kw = min(need.max_power_kw, state.takes_kw) if state and state.takes_kw else need.max_power_kw
         short_kwh = max(0.0, left_kwh - self._most_kwh(charger.site, most_kw, need.departure))
         return Flow(charger, status, power_kw, delivered_kwh, short_kwh)
 

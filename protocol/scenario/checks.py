@@ -106,6 +106,8 @@ def _faults_without_market(scenario: UncheckedScenario) -> Iterator[str]:
 
 
 def _simulator_faults(scenario: UncheckedScenario) -> Iterator[str]:
+    if not (scenario.simulator.enabled or scenario.simulator.cars.are_ideal):
+        yield "simulator.cars: nothing plays them, since simulator.enabled is false"
     for name in scenario.simulator.buildings:
         if name not in scenario.sbvpp:
             yield f"simulator.buildings.{name}: there is no [sbvpp.{name}]"

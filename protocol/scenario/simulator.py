@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section, Time
 from fleetvpp.protocol.messages.planning import DepotChanges
+from fleetvpp.protocol.scenario.cars import SimulatedCars
 from fleetvpp.protocol.scenario.files import ActivationFile, PriceFile
 from fleetvpp.protocol.scenario.markets import SimulatedCurves, SimulatedRegulation
 
@@ -64,3 +65,4 @@ class SimulatorConfig(Section):
     private_evs: list[SimulatedPrivateEv] = []
     incidents: list[SimulatedIncident] = []
     buildings: dict[Name, SimulatedBuilding] = {}
+    cars: SimulatedCars = SimulatedCars()
