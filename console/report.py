@@ -264,11 +264,12 @@ def _assumptions(summary: Summary, scenario: Scenario | None) -> Iterator[str]:
     if scenario is None:
         return
     market, aggregator = scenario.market, scenario.aggregator
-    yield (
-        f"Imbalance costs {market.imbalance_fee_per_mwh:g} per MWh, and called reserve earns"
-        f" {market.reserve_price_per_mwh:g} per MWh. The solver was {aggregator.solver},"
-        f" with control by {aggregator.control}."
-    )
+    if scenario.has_market:
+        yield (
+            f"Imbalance costs {market.imbalance_fee_per_mwh:g} per MWh, and called reserve earns"
+            f" {market.reserve_price_per_mwh:g} per MWh. The solver was {aggregator.solver},"
+            f" with control by {aggregator.control}."
+        )
     if scenario.market_party == SIMULATOR:
         world = scenario.simulator
         awards = (

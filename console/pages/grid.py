@@ -101,7 +101,9 @@ def grid_page(moment: Moment, day: date | None, offset: int) -> Html:
             ),
             impose or parts.obstacle_note(moment),
             note="A restriction caps the whole plant, and the EVPP shares it among the sites.",
-        ),
+        )
+        if moment.scenario.dvpp
+        else None,
         tag("div.columns", sites),
         parts.pager("/grid", len(grid.sites), offset, SITES_A_PAGE, day=day),
     )

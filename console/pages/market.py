@@ -32,6 +32,9 @@ def _total(account: Settlement) -> float:
 
 
 def market_page(moment: Moment, day: date | None) -> Html:
+    if not moment.scenario.has_market:
+        nothing = tag("p.empty", "This plant is no party to a market, so nothing is bid or settled.")
+        return page(moment, "Market", "/market", heading("Market"), card("No market", nothing))
     market, buys = market_day(moment, day), bool(moment.scenario.market_companies)
     return page(
         moment,

@@ -3,8 +3,11 @@
 from datetime import timedelta
 
 import pytest
+from consoles import Story
 
 from fleetvpp.agents.runtime.parents import parents_of
+from fleetvpp.console.actions import RefusedError, RestrictRequest
+from fleetvpp.console.pages import agents, chargers, grid, market, overview
 from fleetvpp.deploy.containers.broker_access import access_rules
 from fleetvpp.deploy.local.setup_share import share_of
 from fleetvpp.inputs.scenario_file import load_setup
@@ -14,7 +17,7 @@ from fleetvpp.protocol.messages.flexibility import SessionHistory
 from fleetvpp.simulator.role import Simulator
 from fleetvpp.simulator.world import World
 from fleetvpp.tables.errors import InputError
-from support import at, changed
+from support import at, changed, fleetvpp, recorded
 
 SCENARIO = """
 version = 1
@@ -160,6 +163,42 @@ def test_prices_come_when_they_are_published_and_no_earlier(tmp_path, party, hou
 def test_history_that_the_price_file_lacks_is_not_made_from_days_to_come(tmp_path):
     setup = load(tmp_path, price_hours=range(-48, 48), more=TARIFF)
     assert sent(played(setup), PublishedPrices)[0][1].periods[0].start == at(-48)
+
+
+def test_the_console_shows_a_site_alone_and_offers_no_restriction(tmp_path):
+    setup = load(tmp_path, more=TARIFF)
+    story = Story(setup)
+    for time, turn in played(setup):
+        for out in turn if time <= at(9) else ():
+            story.tell(time, "simulator", out.destination, out.payload)
+    moment = story.at(at(9))
+    assert "site" in overview.overview(moment)
+    assert "s8" in chargers.why_page(moment, "s8", None)
+    assert "Impose" not in grid.grid_page(moment, None, 0)
+    assert "no party to a market" in market.market_page(moment, None)
+    assert "<b>site</b>" in agents.agents_page(moment).split("Beside it")[0]
+    with pytest.raises(RefusedError, match="no distributor"):
+        RestrictRequest(limit_kw=5, hours=1).intent(moment)
+
+
+@pytest.mark.slow
+def test_a_replay_plays_the_recorded_building_and_prices_or_a_changed_scenarios(tmp_path):
+    on_a_feeder = ("limit_kw = 60", 'limit_kw = 600\nfeeder = "street"')
+    changes = (on_a_feeder, ('market.party = "none"', ""), ("days = 2", "days = 1"))
+    more = f"{TARIFF}\n[dvpp.grid.feeders.street]\nlimit_kw = 600"
+
+    def told(command, source, *options):
+        run = tmp_path / f"{command}-{len(options)}"
+        fleetvpp(command, source, *options, "--out", run, "--in-process", "--headless")
+        return [[m.payload for m in recorded(run, noun)] for noun in (BuildingReadings, PublishedPrices)]
+
+    load(tmp_path, *changes, more=more)
+    readings, prices = told("up", tmp_path / "scenario.toml")
+    assert (readings[-1].power_kw, len(prices)) == (122, 5)
+    load(tmp_path, *changes, more=more, building=table("time,load_kw", ((hour, 7) for hour in HOURS)))
+    assert told("replay", tmp_path / "up-0") == [readings, prices]
+    other_readings, same_prices = told("replay", tmp_path / "up-0", "--scenario", tmp_path / "scenario.toml")
+    assert {report.power_kw for report in other_readings} == {7} and same_prices == prices
 
 
 RESTRICTION = "announced = 2026-06-02T01:00:00\nstart = 2026-06-02T02:00:00\nend = 2026-06-02T03:00:00"
