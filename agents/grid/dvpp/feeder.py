@@ -53,6 +53,8 @@ class PointState(Model):
     revision: int = 0
     confirmed: int | None = None  # None until it has spoken, and 0 while it holds no share.
     confirm_by: datetime | None = None
+    leases_end: datetime | None = None  # Then `next_ceiling` holds.
+    next_ceiling: list[PowerLimit] = []
     unknown_until: datetime | None = None  # It holds a share of which there is no record here.
     must_repeat: bool = False
 
@@ -109,7 +111,6 @@ class SharedFeeder:
         if self._is_silent(point):
             self._note_news(site)
         if revision == point.revision:
-            point.ceiling = point.share
             point.confirm_by = point.unknown_until = None
         elif (point.confirmed or 0) <= revision < point.revision:
             if self._is_silent(point):  # It is back, and has missed its share.
@@ -120,6 +121,20 @@ class SharedFeeder:
             point.unknown_until = self._role.now + 2 * DAY
             point.must_repeat = True
         point.confirmed = revision
+
+    def _lower_ceiling(self, name: str, point: PointState) -> None:
+        """A confirmed share becomes the ceiling. If a gateway is down, its leases must first run out."""
+        now = self._role.now
+        if point.leases_end and point.leases_end <= now:
+            point.ceiling = point.next_ceiling
+            point.leases_end = None
+        if point.leases_end or point.confirmed != point.revision or point.ceiling == point.share:
+            return
+        if gateway := self._scenario.gateway.get(self._scenario.gateway_of(name)):
+            point.next_ceiling = point.share
+            point.leases_end = now + timedelta(seconds=gateway.lease_s)
+        else:
+            point.ceiling = point.share
 
     def _note_news(self, point: str) -> None:
         state = self._state
@@ -142,6 +157,8 @@ class SharedFeeder:
         points = state.points
         now = self._role.now
         points[self._name].confirmed = 0
+        for name, point in points.items():
+            self._lower_ceiling(name, point)
         unknown = np.array([[now < (point.unknown_until or now)] for point in points.values()])
         if unknown.any() and any(point.confirmed is None for point in points.values()):
             return False  # The shares of before the loss are safe together, and stay until all have spoken.
@@ -152,21 +169,23 @@ class SharedFeeder:
         share_kw = feeder_sharing.safe_shares_kw(
             target_kw, np.where(unknown, 0, granted_kw), ceiling_kw, self._config.limit_kw
         )
+        next_kw = self._table("next_ceiling")
         differs = (share_kw != self._table("share")).any(axis=1)
         for row, (name, point) in enumerate(points.items()):
             point.target = self._periods(name, target_kw[row])
             if differs[row] or point.must_repeat:
                 point.share = self._periods(name, share_kw[row])
                 point.ceiling = self._periods(name, np.maximum(granted_kw[row], share_kw[row]))
+                point.next_ceiling = self._periods(name, np.maximum(next_kw[row], share_kw[row]))
                 self._send(name, point)
-            if point.confirm_by and point.confirm_by > now:
-                self._role.wake_by(point.confirm_by)
+            for moment in (point.confirm_by, point.leases_end):
+                if moment and moment > now:
+                    self._role.wake_by(moment)
         return bool(differs[-1])
 
     def _send(self, name: str, point: PointState) -> None:
         now = self._role.now
-        if name == self._name:  # The public plugs are the DVPP's own, so their share holds at once.
-            point.ceiling = point.share
+        if name == self._name:  # The public plugs are the DVPP's own, so nobody need confirm.
             self._role.wake_by(now)  # What they gave up can go to a site.
             return
         # From the clock, so that revisions keep rising even if the DVPP loses its state.
@@ -254,7 +273,7 @@ class SharedFeeder:
         limits_kw = self._scenario.grid_limits_kw
         return np.array([np.full(len(self._quarters), float(limits_kw[name])) for name in self._state.points])
 
-    def _table(self, kind: Literal["target", "share", "ceiling"]) -> Floats:
+    def _table(self, kind: Literal["target", "share", "ceiling", "next_ceiling"]) -> Floats:
         """By point and quarter-hour."""
         rows = []
         for name, point in self._state.points.items():

@@ -266,12 +266,17 @@ def test_public_plugs_have_a_sure_part_win_more_and_keep_what_is_booked():
     assert street.run().booked == answer.slots[0].profile and street.limit_kw("b", 1) < 24
 
 
-def test_a_real_site_keeps_room_for_its_chargers_defaults_and_its_gateway_is_told():
+def test_a_real_site_keeps_room_for_its_chargers_defaults_and_leases():
     gateway = {"box": {"sites": {"b": {"chargers": {"one": {"max_current_a": 16}}}}}}
     street = Street(scenario_of(clock="wall", gateway=gateway))
     street.forecast("a", [block(1, 3, 120)])
     assert street.run().limit_kw("b", 2) == 15
     assert street.sent(to="box") == street.sent(to="b") != []
+    lease_h = street.scenario.gateway["box"].lease_s / 3600
+    street.run(0.5 * lease_h).forecast("b", [], [load(0, 9, 0), load(9, 10, 25), load(10, 48, 0)])
+    assert street.run(0.49 * lease_h).limit_kw("a", 2) == 30
+    assert street.run(0.02 * lease_h).limit_kw("a", 2) == 45
+    assert street.run(2 * lease_h).limit_kw("b", 9) > 15 + 25
 
 
 def test_room_that_a_restriction_bars_a_site_from_goes_to_the_other():
