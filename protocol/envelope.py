@@ -1,5 +1,8 @@
 """The CIM-style envelope (after IEC 61968-100) and its JSON form."""
 
+import re
+from collections.abc import Callable
+from functools import cache
 from typing import Any, Generic, Literal, Self, TypeVar
 
 from pydantic import Field, SerializeAsAny, ValidationError
@@ -13,6 +16,9 @@ from fleetvpp.protocol.topics import Address
 REVISION = 1
 # Room for the longest header that we write.
 PEEK_BYTES = 3000
+# Read in one pass, their free-form values would let NaN through.
+_FREE_FORM_NOUNS = ("Records",)
+_OPENING = re.compile(rb'\{"header":\{"verb":"\w+","noun":"(\w+)"')
 
 P = TypeVar("P", bound=Payload)
 Result = Literal["OK", "PARTIAL", "FAILED"]
@@ -82,6 +88,31 @@ def peek_header(data: bytes) -> Header | None:
 
 
 def decode(data: bytes | str) -> Message[Any]:
+    return (isinstance(data, bytes) and _decode_at_once(data)) or _decode_in_steps(data)
+
+
+def _decode_at_once(data: bytes) -> Message[Any] | None:
+    """Reads a sound message that begins as ours do, in one pass. Returns None for any other."""
+    opening = _OPENING.match(data)
+    if opening is None or (noun := opening[1].decode()) not in PAYLOADS or noun in _FREE_FORM_NOUNS:
+        return None
+    try:
+        message: Message[Any] = _validator_of(noun)(data)
+    except ValidationError:
+        return None
+    # JSON lets a key stand twice, so the header need not be the one that the message began with.
+    return message if message.header.noun == noun and message.header.revision == REVISION else None
+
+
+@cache
+def _validator_of(noun: str) -> Callable[[bytes], Message[Any]]:
+    model: type[Message[Any]] = Message[PAYLOADS[noun]]  # type: ignore[valid-type]
+    model.model_rebuild()
+    return model.__pydantic_validator__.validate_json
+
+
+def _decode_in_steps(data: bytes | str) -> Message[Any]:
+    """Reads the header first, so that a fault in the payload can be told to its sender."""
     try:
         envelope = _Envelope.model_validate_json(data)
     except ValidationError as error:

@@ -3,6 +3,7 @@
 The sender is a level of the topic, so that a broker's ACL can prove who spoke.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 ROOT = "fleetvpp/v1"
@@ -22,5 +23,6 @@ def inbox_filter(plant: str, name: str) -> str:
     return topic(plant, Address("+", name, "+"))
 
 
+@lru_cache(maxsize=1024)
 def address_of(full_topic: str) -> Address:
     return Address(*full_topic.split("/")[-3:])

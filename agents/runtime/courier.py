@@ -125,8 +125,9 @@ class Courier:
     def send(self, queued: Sequence[Queued]) -> None:
         """For messages that have just been put in the outbox."""
         for message in queued:
-            first = _Resend(time.monotonic() + self._resend_s, self._resend_s)
-            resend = self._resends.setdefault(message.peer, first)
+            if message.peer not in self._resends:
+                self._resends[message.peer] = _Resend(time.monotonic() + self._resend_s, self._resend_s)
+            resend = self._resends[message.peer]
             resend.messages += 1
             resend.size_bytes += len(message.body)
             if not _is_stale(message, self._outsiders):

@@ -17,7 +17,7 @@ from pydantic_core import from_json, to_json
 from fleetvpp.agents.runtime.allowance import Allowance
 from fleetvpp.agents.runtime.health import Counters
 from fleetvpp.agents.runtime.inbox import Letter
-from fleetvpp.agents.runtime.links import Links, envelop
+from fleetvpp.agents.runtime.links import Links, envelop, json_of
 from fleetvpp.agents.runtime.role import HandlingError, Outgoing, Role
 from fleetvpp.agents.runtime.snapshots import load_snapshot, snapshot_for_recording
 from fleetvpp.agents.runtime.store import STATE_VERSION, JournalEntry, Queued, Store
@@ -185,14 +185,17 @@ class DurableRole:
         """
         outcome = TurnOutcome(failed=list(failed))
         messages = []
-        obeyed = {(source, own_id) for source, ids in self.links.recent_ids.items() for own_id in ids}
+        obeyed: set[tuple[str, str]] = set()
         left_out = {id(letter) for letter, _ in failed}
         for letter in turn.letters:
             if letter.message is None or id(letter) in left_out:
                 continue
             header = letter.message.header
             is_known_by_id = _is_known_by_id(letter, self.outsiders)
-            if is_known_by_id and (header.source, header.message_id) in obeyed:
+            if is_known_by_id and (
+                (header.source, header.message_id) in obeyed
+                or header.message_id in self.links.recent_ids.get(header.source, ())
+            ):
                 continue
             if header.source == RECORDER and isinstance(letter.message.payload, SnapshotRequest):
                 self._owes_snapshot = self._is_replayed
@@ -267,11 +270,11 @@ class DurableRole:
 
     @contextmanager
     def _changing_links(self) -> Iterator[None]:
-        before = self.links.model_dump_json()
+        before = json_of(self.links)
         try:
             with self._store.transaction():
                 yield
-                self._store.set_fact("links", self.links.model_dump_json())
+                self._store.save_links(json_of(self.links).decode())
         except BaseException:
             self.links = Links.model_validate_json(before)
             raise

@@ -189,7 +189,7 @@ class Host:
                 finished_at = finished_at or time.monotonic()
                 if self._may_leave(time.monotonic() - finished_at, recorded_upto):
                     return
-            if turn:
+            if turn and self._has_cause_to_look():
                 await asyncio.sleep(0)
             else:
                 await self._stirred.wait()
@@ -320,4 +320,9 @@ class Host:
             self._upkeep_due |= self._reception.take(topic, body)
             if self.agent.counters.messages_in % COLLECT_EVERY_MESSAGES == 0:
                 gc.collect(0)
-            self._stirred.set()
+            if self._has_cause_to_look():
+                self._stirred.set()
+
+    def _has_cause_to_look(self) -> bool:
+        is_ending = self.agent.links.finished or self._resync.fatal is not None
+        return is_ending or self._upkeep_due or self._pacing.may_have_turn(self._inbox)

@@ -5,13 +5,16 @@ from datetime import UTC, datetime
 from typing import Protocol
 
 from fleetvpp.agents.runtime.durable import DurableRole, TurnInput
-from fleetvpp.agents.runtime.inbox import Inbox
+from fleetvpp.agents.runtime.inbox import Inbox, Letter
 from fleetvpp.protocol.messages.runtime import RoundCall
 from fleetvpp.protocol.scenario.names import CLOCK
 
 
 class Pacing(Protocol):
     def next_turn(self, inbox: Inbox, agent: DurableRole) -> TurnInput | None: ...
+
+    def may_have_turn(self, inbox: Inbox) -> bool:
+        """False if the mail in hand cannot start a turn, so that the host need not look."""
 
 
 def wall_time() -> datetime:
@@ -37,6 +40,9 @@ class OnArrival:
         self._had_mail = bool(letters)
         return TurnInput(now, letters, may_wake) if letters or due or agent.has_notes else None
 
+    def may_have_turn(self, inbox: Inbox) -> bool:
+        return True
+
 
 class InRounds:
     """Simulated time: a turn is taken when the clock calls it and the mail it names has come."""
@@ -48,5 +54,9 @@ class InRounds:
             return None
         inbox.take({CLOCK: letter.sequence})
         # The call is among the letters to be counted as handled, but it is not for the role.
-        letters = [*inbox.take(call.mail), *inbox.take_unnumbered(), letter._replace(message=None)]
+        counted = Letter(CLOCK, letter.sequence, letter.topic, letter.body, None, letter.epoch)
+        letters = [*inbox.take(call.mail), *inbox.take_unnumbered(), counted]
         return TurnInput(call.time, letters, call.wake, call)
+
+    def may_have_turn(self, inbox: Inbox) -> bool:
+        return inbox.next_from(CLOCK) is not None

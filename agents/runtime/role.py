@@ -2,9 +2,8 @@
 
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.envelope import Header, Message, P, Reply
@@ -21,8 +20,7 @@ class RoleState(Model):
 S = TypeVar("S", bound=RoleState)
 
 
-@dataclass(frozen=True)
-class Outgoing:
+class Outgoing(NamedTuple):
     destination: str | None  # None makes it a note, which only the recording gets.
     payload: Payload
     expires: datetime | None = None

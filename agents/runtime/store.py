@@ -2,12 +2,14 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, closing
 from datetime import datetime
 from math import inf
 from pathlib import Path
 from typing import NamedTuple
+
+from pydantic_core import to_json
 
 from fleetvpp.protocol.messages.planning import Record
 from fleetvpp.tables.errors import InputError
@@ -74,11 +76,10 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self) -> AbstractContextManager[object]:
+        """Use it in a `with`, which commits at its end or rolls back after an error."""
         self._db.execute("BEGIN")
-        with self._db:
-            yield
+        return self._db
 
     def fact(self, key: str) -> str | None:
         row = self._db.execute("SELECT value FROM facts WHERE key = ?", (key,)).fetchone()
@@ -92,6 +93,11 @@ class Store:
     def set_fact(self, key: str, value: str) -> None:
         self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (key, value))
 
+    def save_links(self, links_json: str) -> None:
+        """Changes the row where it lies, which writes one page fewer than `set_fact`."""
+        query = "INSERT INTO facts VALUES ('links', ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
+        self._db.execute(query, (links_json,))
+
     def save_snapshot(self, state_json: str) -> None:
         self.set_fact("snapshot", state_json)
         self._db.execute("DELETE FROM journal")
@@ -104,7 +110,7 @@ class Store:
         self.version = STATE_VERSION
 
     def append(self, entry: JournalEntry) -> None:
-        mail = json.dumps([body.decode() for body in entry.mail])
+        mail = to_json(entry.mail).decode()  # A list of strings.
         self._db.execute(
             "INSERT INTO journal (time, woken, mail) VALUES (?, ?, ?)",
             (entry.time.isoformat(), entry.woken, mail),

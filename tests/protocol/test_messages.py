@@ -1,5 +1,5 @@
 import json
-from datetime import date
+from datetime import date, timedelta, timezone
 from typing import Annotated
 from zoneinfo import ZoneInfo
 
@@ -12,9 +12,10 @@ from pydantic import Field, TypeAdapter, ValidationError
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.protocol.base import NAME_PATTERN, explain
-from fleetvpp.protocol.envelope import MalformedMessageError, decode, encode
+from fleetvpp.protocol.envelope import MalformedMessageError, Reply, decode, encode
 from fleetvpp.protocol.messages import PAYLOADS
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions
+from fleetvpp.protocol.messages.planning import Record, Records
 from fleetvpp.protocol.quarters import energy_by_quarter, quarters_of_day
 from fleetvpp.protocol.schemas import message_schema, schema_files
 from support import ROOT, at, session
@@ -26,6 +27,21 @@ BODY = envelop("office", at(1), Outgoing("aggregator", PAYLOAD), "m1", 1)
 def test_a_message_survives_the_wire():
     assert decode(BODY).payload == PAYLOAD
     assert encode(decode(BODY)) == BODY
+
+
+def test_every_part_of_the_envelope_is_written_as_the_model_writes_it():
+    local = at(1).astimezone(timezone(timedelta(hours=2)))
+    out = Outgoing("aggregator", PAYLOAD, local, 'é"', Reply(result="FAILED", errors=["no"]))
+    body = envelop("office", local, out, "m1", 1, 7)
+    message = decode(body)
+    assert encode(message) == body
+    assert all(value is not None for _, value in message.header) and message.reply == out.reply
+
+
+def test_a_record_holds_no_nan():
+    records = Records(records=[Record(entity="e", id="1", actual={"kwh": 1.5})])
+    with pytest.raises(MalformedMessageError, match="finite"):
+        decode(envelop("office", at(1), Outgoing(None, records), "m1", None).replace(b"1.5", b"NaN"))
 
 
 def test_fields_of_a_later_release_are_ignored():

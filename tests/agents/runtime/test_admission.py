@@ -44,7 +44,7 @@ def damaged(line, chance):
     holder[key] = chance.choice(ODD_VALUES)
     if chance.random() < 0.1:
         del holder[key]
-    return json.dumps(message).encode()
+    return json.dumps(message, separators=(",", ":")).encode()
 
 
 def test_damaged_messages_of_every_noun_are_read_whole_or_refused(small_run):
@@ -61,6 +61,8 @@ def test_damaged_messages_of_every_noun_are_read_whole_or_refused(small_run):
             _, message, fault = admission.examine(topic, body)
             assert bool(fault) != bool(message)
             assert fault or encode(decode(encode(message))) == encode(message)
+            # With a space in front it is read in steps, and not at once.
+            assert admission.examine(topic, b" " + body).message == message
             outcomes.append(bool(fault))
     assert len(by_noun) >= 15 and 50 < outcomes.count(False) < outcomes.count(True)
 
