@@ -29,7 +29,7 @@ def smallest_with_hindsight_kw(site: PastSite) -> int:
         peak_window_h=STEP_H,
     )
     peak_kw = (site.other_kw + Hindsight().charge(peak_only).kwh / STEP_H).max()
-    return max(1, math.ceil(peak_kw - 1e-6))
+    return max(1, math.ceil(peak_kw - 1e-4))
 
 
 def smallest_for_balancer_kw(site: PastSite) -> int:

@@ -12,9 +12,9 @@ from fleetvpp.optimizers.bills.problem import Charged, PastCars, PastSite
 from fleetvpp.optimizers.load_profile import STEP_H
 
 # A programme's size is counted in the quarter-hours that its cars were plugged in.
-MOST_AT_ONCE = 100_000
-MOST_IN_A_MONTH = 400_000
-MOST_IN_ALL = 2_000_000
+MOST_AT_ONCE = 60_000
+MOST_IN_A_MONTH = 150_000
+MOST_IN_ALL = 1_000_000
 LOOK_AHEAD_STEPS = 2 * 96
 
 

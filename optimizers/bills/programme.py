@@ -12,7 +12,7 @@ from fleetvpp.optimizers.bills.problem import PastSite, UnsolvedError
 from fleetvpp.optimizers.highs import new_solver
 from fleetvpp.optimizers.load_profile import STEP_H
 
-SAFETY_NET_S = 120.0
+SAFETY_NET_S = 60.0
 
 
 def cheapest_charges(site: PastSite, paid_peaks_kw: Floats) -> tuple[Ints, Ints, Floats]:
@@ -38,7 +38,8 @@ def cheapest_charges(site: PastSite, paid_peaks_kw: Floats) -> tuple[Ints, Ints,
     dearest_per_kwh = np.abs([site.import_per_kwh, site.export_per_kwh]).max()
     short_per_kwh = 1 + dearest_per_kwh + site.peak_per_kw / site.peak_window_h
 
-    highs = new_solver(time_limit=SAFETY_NET_S)
+    # The simplex method takes minutes where a peak charge levels many days, and this takes seconds.
+    highs = new_solver(solver="ipm", run_crossover="choose", time_limit=SAFETY_NET_S)
     needs = _add_rows(highs, cars.need_kwh, cars.need_kwh)
     totals = _add_rows(highs, np.zeros(steps), np.zeros(steps))
     other_import_kwh = np.bincount(site.peak_windows, other_kwh.clip(0)).astype(np.float64)

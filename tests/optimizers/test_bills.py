@@ -61,13 +61,13 @@ def test_the_balancer_shares_evenly_and_passes_on_what_a_slow_or_full_car_leaves
 
 def test_hindsight_serves_a_driver_whatever_the_peak_costs_and_no_more_at_a_negative_price():
     charged = Hindsight().charge(site([(0, 0.25, 2, 11), (0, 1, 1, 11)], 50, [1, 1, -1, 1], peak=1000))
-    assert charged.kwh == pytest.approx([2, 0, 1, 0]) and charged.short_kwh == pytest.approx(0)
+    assert charged.kwh == pytest.approx([2, 0, 1, 0], abs=1e-4) and charged.short_kwh < 1e-4
 
 
 def test_hindsight_does_not_take_a_cheap_import_that_only_lies_behind_a_well_paid_surplus():
     # In the first step the car would use up 2 kWh of export, worth 0.3 each, before anything is imported.
     past = site([(0, 0.5, 1, 12)], 50, [0.01, 0.2], other_kw=np.array([-8, 0]), export=0.3)
-    assert Hindsight().charge(past).kwh == pytest.approx([0, 1])
+    assert Hindsight().charge(past).kwh == pytest.approx([0, 1], abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -78,7 +78,7 @@ def test_no_plan_in_whole_kwh_beats_hindsight(seed):
     plans = [np.array(plan) for plan in product(range(4), repeat=4) if sum(plan) == 5]
     best = min(cost(past, plan) for plan in plans if (plan * 4 <= past.room_kw).all())
     charged = Hindsight().charge(past)
-    assert charged.kwh.sum() == pytest.approx(5) and cost(past, charged.kwh) <= best + 1e-9
+    assert charged.kwh.sum() == pytest.approx(5) and cost(past, charged.kwh) <= best + 1e-6
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -101,7 +101,7 @@ def test_the_smallest_connection_serves_everyone_and_a_kw_less_does_not(seed):
     ):
         limit_kw = smallest(past)
         assert charge(replace(past, limit_kw=limit_kw)).short_kwh <= 0.01
-        assert charge(replace(past, limit_kw=limit_kw - 1)).short_kwh > 0
+        assert charge(replace(past, limit_kw=limit_kw - 1)).short_kwh > 1e-4
 
 
 @pytest.mark.parametrize("is_yearly", [False, True])
