@@ -252,11 +252,12 @@ def _last_day(plant: Plant, summary: Summary) -> Iterator[Html]:
 
 def _assumptions(summary: Summary, scenario: Scenario | None) -> Iterator[str]:
     yield from summary.assumptions
-    yield (
-        "Charging on arrival serves the same sessions at full power from plug-in, heeds no limit, offers no"
-        " reserve, and has the load of two days before as its baseline."
-    )
-    yield "Energy that is put off past the end, or withheld, counts at the mean price, so it is no saving."
+    if scenario is None or scenario.has_market:
+        yield (
+            "Charging on arrival serves the same sessions at full power from plug-in, heeds no limit, offers"
+            " no reserve, and has the load of two days before as its baseline."
+        )
+        yield "Energy put off past the end, or withheld, counts at the mean price, so it is no saving."
     if scenario and not scenario.simulator.cars.are_ideal:
         yield "Simulated cars fall short of their orders, as [simulator.cars] says, and stop when full."
     elif any(agent.get("role") == "simulator" for agent in summary.agents):

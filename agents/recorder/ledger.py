@@ -146,8 +146,10 @@ class Ledger:
 
     def _take_turn(self, turn: TurnRecord) -> None:
         self.pids[turn.agent], self._turn_time = turn.pid, turn.time
-        # Both wake at every quarter-hour.
-        if turn.woken and turn.agent == (SIMULATOR if self.scenario.simulator.enabled else AGGREGATOR):
+        # Both wake at every quarter-hour. A live site that has neither goes by every turn.
+        timekeeper = SIMULATOR if self.scenario.simulator.enabled else AGGREGATOR
+        has_none = timekeeper == AGGREGATOR and not self.scenario.has_market
+        if has_none or (turn.woken and turn.agent == timekeeper):
             self._began, self._metered_until = self._began or turn.time, turn.time
         if turn.woken and turn.agent == AGGREGATOR and turn.time >= self.scenario.starts_at:
             self.decision_seconds.append(turn.seconds)

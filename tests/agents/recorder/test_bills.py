@@ -7,6 +7,7 @@ import tomllib
 
 import pytest
 
+from fed_sites import fed_scenario
 from fleetvpp.agents.recorder.ledger import Ledger
 from fleetvpp.agents.recorder.results import write_results
 from fleetvpp.agents.runtime.links import envelop
@@ -25,6 +26,7 @@ from fleetvpp.protocol.messages.devices import (
     Stretch,
 )
 from fleetvpp.protocol.messages.feeds import PricePeriod, PublishedPrices
+from fleetvpp.protocol.messages.runtime import TurnRecord
 from fleetvpp.protocol.quarters import quarters_touched
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.setup import Setup
@@ -114,6 +116,16 @@ def test_missing_prices_and_readings_and_a_yardstick_left_out_are_told(tmp_path,
     assert bill["run"]["energy_cost"] == pytest.approx(0.7) and "balancer" not in bill
     text = "\n".join(summary_lines(summary))
     assert all(words in text for words in ("2 h have no published", "3 h have no reading", "too many stays"))
+
+
+def test_a_live_site_with_no_simulator_and_no_market_is_billed_for_the_time_that_it_ran(tmp_path):
+    ledger = ledger_of(Setup(plant="fed", scenario=fed_scenario("file")), at(0), at(0), prices((0, 4, 100)))
+    ledger.span = None
+    for hour in (1, 3.1):
+        ledger.take(TurnRecord(agent="site", time=at(hour), woken=False, consumed=[], pid=1, seconds=0))
+    for payload in charging((session("car", 1, 3, 7), at(2), at(3), 7)):
+        ledger.take(decode(envelop("gate", at(3), Outgoing("site", payload), "m", 1)))
+    assert write_results(tmp_path, ledger)["bills"]["site"]["run"]["total"] == pytest.approx(0.7)
 
 
 @pytest.mark.slow

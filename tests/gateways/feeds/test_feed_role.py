@@ -7,11 +7,19 @@ import pytest
 from pydantic import ValidationError
 
 from fed_sites import KEYS, ROOF, fed_scenario, fed_text
+from fleetvpp.agents.runtime.links import envelop
+from fleetvpp.agents.runtime.role import Outgoing
+from fleetvpp.console.pages.agents import agents_page
+from fleetvpp.console.plant.state import Plant
+from fleetvpp.console.views.attention import attention
+from fleetvpp.console.views.moment import Moment
 from fleetvpp.gateways.feeds.role import Feed
 from fleetvpp.protocol.base import explain
+from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.feeds import FeedHealth, FeedReply, FeedRequest, FeedValue, PublishedPrices
 from fleetvpp.protocol.quarters import DAY, HOUR
 from fleetvpp.protocol.scenario import Scenario
+from fleetvpp.protocol.setup import Setup
 from support import at, blocks, changed, tell, written
 
 
@@ -76,6 +84,16 @@ def test_a_failure_is_noted_once_backs_off_obeys_retry_after_and_ends():
         in written(tell(feed, at(15), "news", prices((0, 9, 1))), FeedHealth)[0].fault
     )
     assert written(tell(feed, at(15), "news", prices((9, 20, 1))), FeedHealth) == [FeedHealth(since=at(15))]
+
+
+def test_the_console_shows_a_failing_feed_until_it_works_again():
+    plant = Plant(Setup(plant="fed", scenario=fed_scenario("awattar")))
+    for fault in ("it is <down>", None):
+        note = Outgoing(None, FeedHealth(fault=fault, since=at(8)))
+        plant.take(decode(envelop("news", at(8), note, "note", None)))
+        moment = Moment(plant, at(9), "running")
+        assert ("it is &lt;down&gt;" in agents_page(moment)) == bool(fault)
+        assert [concern.kind for concern in attention(moment).concerns] == ["failing_feed"] * bool(fault)
 
 
 def test_a_reply_that_was_cut_off_is_gone_on_with_a_minute_later():
