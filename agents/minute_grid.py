@@ -15,6 +15,8 @@ from fleetvpp.protocol.quarters import at_second
 MINUTE = timedelta(minutes=1)
 # How far ahead a public plug can be booked.
 BOOKING_HORIZON = timedelta(days=7)
+# How long past its deadline a vehicle that cannot go on without its charge may stay.
+OVERSTAY = timedelta(hours=12)
 
 
 def next_whole_minute(moment: datetime) -> datetime:

@@ -1,8 +1,9 @@
 """A session that still wants energy, as its owner and the aggregator each keep track of it."""
 
+from collections.abc import Iterable
 from datetime import datetime
 
-from fleetvpp.optimizers.charging.site_sharing import DONE_KWH
+from fleetvpp.optimizers.charging.problem import DONE_KWH
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.devices import IntervalReading, Session, Stretch, clip, energy_of
 
@@ -46,3 +47,8 @@ class OpenSession(Model):
 
     def order(self, now: datetime, profile: list[Stretch]) -> None:
         self.profile = clip(self.profile, until=now) + profile
+
+
+def rows_of(sessions: Iterable[Session]) -> list[list[float]]:
+    """As the forecasts take them: arrival and departure in epoch seconds, kWh and kW."""
+    return [[s.arrival.timestamp(), s.departure.timestamp(), s.energy_kwh, s.max_power_kw] for s in sessions]

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.agents.minute_grid import BOOKING_HORIZON, MINUTE, MinuteGrid
+from fleetvpp.agents.minute_grid import BOOKING_HORIZON, MINUTE, OVERSTAY, MinuteGrid
 from fleetvpp.optimizers import plug_queue
 from fleetvpp.optimizers.arrays import Flags, Floats
 from fleetvpp.optimizers.plug_time import book_stay
@@ -17,9 +17,6 @@ from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.depot import Plug
 from fleetvpp.protocol.messages.charging_slots import ChargingRequest, Slot
 from fleetvpp.protocol.messages.devices import Stretch, clip, energy_of
-
-# How long past its deadline a vehicle that cannot go on without its charge may stay.
-OVERSTAY = timedelta(hours=12)
 
 
 class Use(NamedTuple):

@@ -11,13 +11,14 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
-from fleetvpp.agents.site.parking import depot_split
+from fleetvpp.agents.site.fleet.parking import depot_split
 from fleetvpp.agents.site.planning.changes import Changes
 from fleetvpp.inputs.building_series import attach_building
 from fleetvpp.inputs.clashing_ids import check_ids
 from fleetvpp.inputs.community_setup import attach_community
 from fleetvpp.inputs.demo_files import write_demo
 from fleetvpp.inputs.depot_folder import read_depot
+from fleetvpp.inputs.idle_keys import idle_keys
 from fleetvpp.inputs.market_series import attach_activations, attach_prices
 from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.messages.devices import Session
@@ -33,6 +34,10 @@ from fleetvpp.tables.series.building import read_building
 from fleetvpp.tables.session_log import SessionLog, read_session_columns
 from fleetvpp.tables.text import read_text, read_toml
 
+_NO_PAST_LOAD = (
+    "Vans have no load before the start, so for two days charging on arrival has no baseline for them,"
+    " which makes it look dearer."
+)
 _KNOWLEDGE = {
     "stated": "Departure and energy are taken as known at plug-in. A real charger knows neither.",
     "learned": "Departure and energy are guessed at plug-in, from earlier sessions.",
@@ -62,6 +67,7 @@ def load_setup(path: Path) -> Setup:
     _attach_simulator_files(setup, path)
     check_ids(setup, path)
     setup.assumptions += _invented_prices(scenario)
+    setup.assumptions += idle_keys(setup)
     setup.assumptions = list(dict.fromkeys(setup.assumptions))  # Several files may rest on the same.
     return setup
 
@@ -87,6 +93,8 @@ def _attach_depots(setup: Setup, path: Path) -> None:
                 raise InputError(f"{path}: sbvpp.{name}.depot: there is no folder or workbook {folder}")
             with _reading(path, scenario, company.depot) as hints:
                 setup.depots[name] = read_depot(folder, scenario.zone, hints, setup.assumptions)
+            if scenario.timing_of(name) == "market":
+                setup.assumptions.append(_NO_PAST_LOAD)
         if company.regulation:
             try:
                 split = depot_split(company.regulation, setup.depots[name], company.limit_kw)

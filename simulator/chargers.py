@@ -1,5 +1,6 @@
 """One owner's chargers. They obey their profiles, stop when a vehicle is full, and meter what flows."""
 
+from collections.abc import Mapping
 from datetime import datetime
 
 from fleetvpp.protocol.base import Model
@@ -96,6 +97,13 @@ class Chargers(Model):
             EndDeviceControl(charger_id=session.charger_id, session_id=session.session_id, profile=profile),
             session.arrival,
         )
+
+    def begin_anew(self, vehicles: Mapping[str, str], now: datetime) -> None:
+        """Drops the controls that name no session, and announces those vehicles' sessions once more."""
+        self.controls = {key: control for key, control in self.controls.items() if control.session_id}
+        for charger_id, connection in self.connections.items():
+            if vehicle_id := vehicles.get(connection.session_id):
+                self._report("plugged", now, charger_id, connection, {"vehicle_id": vehicle_id})
 
     def read_meters(self, now: datetime) -> None:
         for charger_id in list(self.controls):

@@ -4,8 +4,9 @@ from datetime import date, datetime
 
 import numpy as np
 
-from fleetvpp.agents.community.member import MemberRole, MemberState
+from fleetvpp.agents.community.member import MemberDays, Membership
 from fleetvpp.agents.community.metering import by_step
+from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.protocol.community_days import CommunityDays
 from fleetvpp.protocol.messages.community import MemberSchedule
@@ -20,12 +21,28 @@ def _generator(scenario: Scenario, purpose: str) -> np.random.Generator:
     return np.random.default_rng(seed_of(scenario, purpose))
 
 
-class SimulatedMember(MemberRole[MemberState]):
+class MemberState(RoleState, MemberDays):
+    pass
+
+
+class SimulatedMember(Role[MemberState]):
+    def __init__(self, name: str, setup: Setup) -> None:
+        super().__init__(name, MemberState(wake_at=setup.scenario.first_bid_at), setup.scenario.seed)
+        self._membership = _ScriptedMembership(self, setup)
+
+    def adapt(self) -> None:
+        self.wake_by(self.now)
+
+    def wake(self) -> None:
+        self._membership.attend()
+
+
+class _ScriptedMembership(Membership):
     """Its devices do as planned, but for the deviations that the scenario gives it."""
 
-    def __init__(self, name: str, setup: Setup) -> None:
-        super().__init__(name, MemberState(), setup)
-        self._script = self._days.config.members[name]
+    def __init__(self, role: Role[MemberState], setup: Setup) -> None:
+        super().__init__(role, setup, lambda: role.state)
+        self._script = self._days.config.members[role.name]
 
     def submits_at(self, day: date) -> datetime:
         return self._days.gate(day) + QUARTER if day in self._script.late_on else super().submits_at(day)
@@ -35,7 +52,7 @@ class SimulatedMember(MemberRole[MemberState]):
 
     def metered_kw(self, day: date, schedule: MemberSchedule) -> Floats:
         steps, spread = self.steps(day), self._script.load_spread
-        shares = _generator(self._scenario, f"{self.name}/{day}").uniform(-spread, spread, steps.count)
+        shares = _generator(self._scenario, f"{self._role.name}/{day}").uniform(-spread, spread, steps.count)
         scripted_kw = by_step(self._script.deviations, steps)[0] / steps.hours
         return np.asarray(schedule.net_kw + shares * np.sum(schedule.loads_kw, 0) + scripted_kw)
 

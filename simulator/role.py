@@ -77,6 +77,15 @@ class Simulator(Role[World]):
         self.state.adapt(self._setup, self.now)
         self.wake_by(self.now)
 
+    def after_upgrade(self) -> None:
+        if self._companies_with_vehicles:
+            self.state.is_from_release_0_2 = True
+            self.wake_by(self.now)
+
+    @property
+    def _companies_with_vehicles(self) -> list[str]:
+        return list(dict.fromkeys((*self._setup.depots, *self._scenario.rental_companies)))
+
     def _take_controls(self, message: Message[EndDeviceControls]) -> None:
         self._catch_up()
         for control in message.payload.controls:
@@ -123,6 +132,26 @@ class Simulator(Role[World]):
             self.wake()
 
     def wake(self) -> None:
+        if self.state.is_from_release_0_2:
+            self._play_after_upgrade()
+        else:
+            self._play_until_now()
+        self._report()
+        self._set_timer()
+
+    def _play_after_upgrade(self) -> None:
+        """Release 0.2.0's depots and rental companies ignored plug-ins, so they are told of them again."""
+        state = self.state
+        state.is_from_release_0_2 = False
+        plugged = {company: state.vehicles_at(company) for company in self._companies_with_vehicles}
+        self._play_until_now()
+        for company in plugged:
+            state.chargers[company].read_meters(self.now)
+        self._report()  # The old readings come before the new plug-ins.
+        for company, vehicles in plugged.items():
+            state.chargers[company].begin_anew(vehicles, self.now)
+
+    def _play_until_now(self) -> None:
         state = self.state
         state.control_from = state.control_from or max(self.now, self._scenario.starts_at)
         self._read_buildings()
@@ -142,8 +171,6 @@ class Simulator(Role[World]):
             state.read_meters_at = next_quarter_start(self.now)
             for chargers in state.chargers.values():
                 chargers.read_meters(self.now)
-        self._report()
-        self._set_timer()
 
     def _read_buildings(self) -> None:
         read_at = self.state.buildings_read_at
@@ -266,7 +293,7 @@ class Simulator(Role[World]):
             chargers.events = []
             chargers.readings = []
             chargers.states = {}
-        for company in dict.fromkeys((*self._setup.depots, *self._scenario.rental_companies)):
+        for company in self._companies_with_vehicles:
             vehicles = self.state.vehicles[company].values()
             if reports := [report for vehicle in vehicles for report in vehicle.reports]:
                 self.send(company, VehicleReports(reports=reports))

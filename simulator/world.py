@@ -40,9 +40,19 @@ class World(RoleState):
     actions: list[TimedAction] = []  # Not yet played.
     checkpoints: Checkpoints = {}
     buildings_read_at: dict[str, datetime] = {}  # by company
+    is_from_release_0_2: bool = False  # Until the first wake after the upgrade.
 
     def all_vehicles(self) -> Iterator[SimulatedVehicle]:
         return (vehicle for vehicles in self.vehicles.values() for vehicle in vehicles.values())
+
+    def vehicles_at(self, owner: str) -> dict[str, str]:
+        """By session, the vehicles with an agenda that are plugged in at an owner's chargers."""
+        connections = self.chargers[owner].connections
+        return {
+            connections[visit.plug_id].session_id: vehicle.vehicle_id
+            for vehicle in self.all_vehicles()
+            if vehicle.under_way and isinstance(visit := vehicle.agenda[0], Visit) and visit.owner == owner
+        }
 
     def next_changes(self) -> list[datetime | None]:
         moments = [chargers.next_departure for chargers in self.chargers.values()]

@@ -116,7 +116,7 @@ class Plant:
     def __init__(self, setup, run, seed=0, noise=0.0, now=None):
         self.setup, self.run, self.chance = setup, run, random.Random(seed)
         self.network = Network(self.chance, noise)
-        self.now = now or setup.scenario.first_bid_at
+        self.now = now or setup.scenario.begins_at
         self.running, self.stalled = {}, set()  # Each agent's hosts and their tasks.
 
     @contextlib.asynccontextmanager

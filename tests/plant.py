@@ -36,7 +36,7 @@ def play(path, lost=lambda message: False, react=lambda message: None, restart_e
     setup, folder = load_setup(path), path.parent
     scenario, ledger, messages, mail = setup.scenario, Ledger(setup), [], []
     roles = {name: make_role(name, setup, folder) for name in scenario.roles if name != "recorder"}
-    now, turns = scenario.first_bid_at, 0
+    now, turns = scenario.begins_at, 0
     while True:
         if mail:
             role = roles[mail[0].header.destination]

@@ -22,11 +22,13 @@ import pytest
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import Outgoing
+from fleetvpp.agents.site.role import Site
 from fleetvpp.cli.main import main
 from fleetvpp.deploy.local.broker import free_port, wait_for_listener
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.envelope import decode
 from fleetvpp.protocol.messages.devices import Session
+from fleetvpp.protocol.setup import Setup
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -67,6 +69,10 @@ def changed(text, changes):
         assert old in text
         text = text.replace(old, new, 1)
     return text
+
+
+def site_of(name, scenario, depot=None):
+    return Site(name, Setup.model_construct(scenario=scenario, depots={name: depot} if depot else {}))
 
 
 def tell(role, now, source, *payloads):

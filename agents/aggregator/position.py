@@ -1,13 +1,13 @@
 """The aggregator's market position: what was bought, called and metered in each quarter-hour."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.settlement import Account, settle
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.messages.devices import MeterReadings
+from fleetvpp.protocol.messages.devices import Stretch
 from fleetvpp.protocol.messages.market import Activation, Schedule, Trades
 from fleetvpp.protocol.quarters import DAY_QUARTERS, QUARTER_H, drop_before, energy_by_quarter, quarter_of
 from fleetvpp.protocol.scenario.levels import MarketConfig
@@ -49,8 +49,8 @@ class Position(Model):
     def take_activation(self, activation: Activation) -> None:
         self.activation_kw[quarter_of(activation.time)] = activation.power_kw
 
-    def take_readings(self, readings: MeterReadings) -> None:
-        for reading in readings.readings:
+    def take_readings(self, readings: Iterable[Stretch]) -> None:
+        for reading in readings:
             for quarter, kwh in energy_by_quarter(reading.start, reading.end, reading.power_kw):
                 self.metered_kwh[quarter] = self.metered_kwh.get(quarter, 0.0) + kwh
 

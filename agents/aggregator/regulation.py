@@ -67,12 +67,17 @@ class RegulationBook(Model):
             self._at(quarter).up_kwh += max(0.0, -kwh)
             self._at(quarter).down_kwh += max(0.0, kwh)
 
-    def take_readings(self, readings: Iterable[IntervalReading]) -> None:
-        """Only the parked vehicles' chargers count."""
+    def take_readings(self, readings: Iterable[IntervalReading]) -> list[IntervalReading]:
+        """Only the parked vehicles' chargers count. Returns the other readings."""
+        others = []
         for reading in readings:
-            for quarter, kwh in energy_by_quarter(reading.start, reading.end, reading.power_kw):
-                if quarter in self.quarters and reading.charger_id in self.quarters[quarter].vehicles:
-                    self.quarters[quarter].metered_kwh += kwh
+            parts = energy_by_quarter(reading.start, reading.end, reading.power_kw)
+            entries = [(self.quarters[quarter], kwh) for quarter, kwh in parts if quarter in self.quarters]
+            parked = [(entry, kwh) for entry, kwh in entries if reading.charger_id in entry.vehicles]
+            for entry, kwh in parked:
+                entry.metered_kwh += kwh
+            others += [] if parked else [reading]
+        return others
 
     def account(
         self, quarters: range, price_per_mwh: Mapping[int, float], fee_per_mwh: float

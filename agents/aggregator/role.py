@@ -3,17 +3,18 @@
 import math
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
+from typing import Any
 
 import numpy as np
 
 from fleetvpp.agents.aggregator.later_markets import LaterMarkets, LaterMarketsState
 from fleetvpp.agents.aggregator.regulation_broker import RegulationBroker, RegulationState
 from fleetvpp.agents.aggregator.trading import Trader, TradingState
-from fleetvpp.agents.open_session import OpenSession
+from fleetvpp.agents.open_session import OpenSession, rows_of
 from fleetvpp.agents.quarter_limits import limit_by_quarter
 from fleetvpp.agents.runtime.role import Role, RoleState
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.optimizers.charging.site_sharing import least_power_kw
+from fleetvpp.optimizers.charging.problem import least_power_kw
 from fleetvpp.optimizers.dispatch.decision import SESSION, Policy, Sessions, decide
 from fleetvpp.protocol.base import Model, PowerLimit
 from fleetvpp.protocol.envelope import Message
@@ -65,13 +66,12 @@ class Aggregator(Role[AggregatorState]):
         self._policy = Policy(config.solver, config.control, max_pauses=config.max_pauses)
         self.on(SessionHistory, owners, self._take_history)
         self.on(FlexibleSessions, owners, self._take_sessions)
-        self.on(MeterReadings, owners, self._take_readings)
         self.on(GridLimits, owners, self._take_limits)
         market = [scenario.market_party]
         self.on(Schedule, market, self._take_schedule)
         self.on(Activation, market, lambda m: self.state.trading.position.take_activation(m.payload))
         self._regulation = RegulationBroker(self, scenario, lambda: self.state.regulation)
-        self.on(MeterReadings, self._regulation.companies, self._take_parked_readings)
+        self.on(MeterReadings, [*owners, *self._regulation.companies], self._take_readings)
         self._later_markets = config.bidding and LaterMarkets(
             self,
             scenario,
@@ -82,17 +82,21 @@ class Aggregator(Role[AggregatorState]):
 
     @property
     def _trader(self) -> Trader:
-        return Trader(self._scenario, self.state.trading)
+        return Trader(self._scenario, self.state.trading, self._limit_kw)
 
     def _site(self, owner: str) -> Site:
         return self.state.sites.setdefault(owner, Site())
 
+    def upgraded_state(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Version 1 summed all companies' history, which is then held only to the sum of their limits."""
+        history = stored["trading"].get("history", {})
+        if demand := history.pop("demand", None):
+            history["demands"] = {self._owners[0] if len(self._owners) == 1 else "": demand}
+        return stored
+
     def _learn(self, owner: str, sessions: Sequence[Session]) -> None:
-        rows = [
-            (s.arrival.timestamp(), s.departure.timestamp(), s.energy_kwh, s.max_power_kw) for s in sessions
-        ]
-        if rows:
-            self.state.trading.history.learn(owner, np.array(rows), self.now)
+        if sessions:
+            self.state.trading.history.learn(owner, np.array(rows_of(sessions)), self.now)
 
     def _take_schedule(self, message: Message[Schedule]) -> None:
         may_buy_later = bool(self._later_markets) and message.payload.day == self.state.later_markets.bid_day
@@ -114,6 +118,8 @@ class Aggregator(Role[AggregatorState]):
             ).session = guess
         for session_id in changes.closed:
             site.sessions.pop(session_id, None)
+        if changes.planned is not None:
+            self._trader.take_plan(message.header.source, rows_of(changes.planned), self.now)
         since = site.history_until
         self._learn(message.header.source, [s for s in changes.opened if since is None or s.arrival >= since])
         self.wake_by(self.now)
@@ -131,15 +137,16 @@ class Aggregator(Role[AggregatorState]):
             state.to_revise = sorted({*state.to_revise, *(d for d in state.settled if first <= d <= last)})
             self.wake_by(self.now)
 
-    def _take_parked_readings(self, message: Message[MeterReadings]) -> None:
-        self._revise_for(message.payload)
-        self._regulation.book(message.header.source).take_readings(message.payload.readings)
-
     def _take_readings(self, message: Message[MeterReadings]) -> None:
+        owner, readings = message.header.source, message.payload.readings
         self._revise_for(message.payload)
-        self.state.trading.position.take_readings(message.payload)
-        sessions = self._site(message.header.source).sessions
-        for reading in message.payload.readings:
+        if owner in self._regulation.companies:
+            readings = self._regulation.book(owner).take_readings(readings)
+        if owner not in self._owners:
+            return
+        self.state.trading.position.take_readings(readings)
+        sessions = self._site(owner).sessions
+        for reading in readings:
             if reading.power_kw >= 0 and (car := sessions.get(reading.session_id)):
                 car.take_reading(reading)
                 if car.is_full:
@@ -263,7 +270,9 @@ class Aggregator(Role[AggregatorState]):
 
     def _limit_kw(self, window: range) -> Floats:
         sites = ((self._scenario.sbvpp[owner].limit_kw, self._site(owner).limits) for owner in self._owners)
-        return np.array([limit_by_quarter(window, connection_kw, limits) for connection_kw, limits in sites])
+        return np.array([limit_by_quarter(window, kw, limits) for kw, limits in sites]).reshape(
+            -1, len(window)
+        )
 
 
 def _backlog_kwh(car: OpenSession, now: datetime) -> float:

@@ -1,7 +1,7 @@
 """The aggregator's dealings with the market. The agent and the studies both use it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -10,7 +10,7 @@ from fleetvpp.agents.aggregator.history import KEPT_QUARTERS, History
 from fleetvpp.agents.aggregator.position import PERSISTENCE_QUARTERS, Position, series
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.dispatch.decision import Sessions, Situation
-from fleetvpp.optimizers.forecasting.baseline import Demand, reserve_offer_kw, steer
+from fleetvpp.optimizers.forecasting.baseline import Demand, reserve_offer_kw, steer, within_room
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.market import (
     EnergyBid,
@@ -58,11 +58,12 @@ class TradingState(Model):
 class Trader:
     """Every bid is made at its gate, from what is known then."""
 
-    def __init__(self, scenario: Scenario, state: TradingState) -> None:
+    def __init__(self, scenario: Scenario, state: TradingState, room_kw: Callable[[range], Floats]) -> None:
+        """`room_kw` gives what each market company's cars may draw in each quarter-hour."""
         self._scenario = scenario
         self._config = scenario.aggregator
         self.state = state
-        self._most_kw = sum(scenario.sbvpp[owner].limit_kw for owner in scenario.market_companies)
+        self._room_kw = room_kw
 
     @property
     def next_bid_at(self) -> datetime:
@@ -84,6 +85,13 @@ class Trader:
         latest_prices = self.state.history.price_by_quarter_of_day
         for point in schedule.points:
             latest_prices[quarter_of(point.time) % DAY_QUARTERS] = point.price_per_mwh
+
+    def take_plan(self, owner: str, sessions: list[list[float]], now: datetime) -> None:
+        """A plan that comes between a bid and its gate is bid for too: the new bid replaces the first."""
+        state, last_day = self.state, self.state.next_bid_day - DAY
+        state.history.planned[owner] = sessions
+        if last_day >= self._scenario.start and now < self._scenario.day_ahead_gate(last_day) - HISTORY_WAIT:
+            state.next_bid_day = last_day
 
     def settlement(self, day: date) -> Settlement | None:
         account = self.state.position.account(
@@ -111,25 +119,38 @@ class Trader:
         day, state.next_bid_day = state.next_bid_day, state.next_bid_day + DAY
         delivery = quarters_of_day(day, scenario.zone)
         ahead = range(quarter_of(now), delivery.stop)
-        demand = state.history.expected_demand(ahead, now, scenario.zone)
-        if demand is None:
+        room_kwh = self._room_kw(ahead) * QUARTER_H
+        expected = state.history.expected_demands(ahead, now, scenario.zone)
+        planned = state.history.planned_demands(ahead)
+        if not (expected or planned):
             return None
+        demand = self._pooled(expected, planned, room_kwh)
         state.outlook_quarter, state.outlook = ahead.start, [row.tolist() for row in demand]
         if self._config.baseline == "persistence":  # Eq. 1
             before = range(delivery.start - PERSISTENCE_QUARTERS, delivery.stop - PERSISTENCE_QUARTERS)
-            baseline_kwh = state.history.known_demand(before).on_arrival_kwh
+            baseline_kwh = state.history.known_kwh(before) + sum(
+                r[0, -len(delivery) :] for r in planned.values()
+            )
         else:
             state.called_share = self._mean_called_share(ahead.start)
             bought_kwh = self._bought_kwh(demand, ahead)
             bought_kwh[-len(delivery) :] = np.nan  # For `steer` to choose.
-            baseline_kwh = steer(demand, backlog_kwh, bought_kwh, state.called_share)[0][-len(delivery) :]
+            baseline_kwh = steer(demand, backlog_kwh, bought_kwh, state.called_share, room_kwh.sum(axis=0))[0]
+        baseline_kwh = np.minimum(baseline_kwh[-len(delivery) :], room_kwh.sum(axis=0)[-len(delivery) :])
         points = [
-            EnergyBidPoint(
-                time=quarter_start(quarter), power_kw=round(min(kwh / QUARTER_H, self._most_kw), 3)
-            )
+            EnergyBidPoint(time=quarter_start(quarter), power_kw=round(kwh / QUARTER_H, 3))
             for quarter, kwh in zip(delivery, baseline_kwh.tolist(), strict=True)
         ]
         return EnergyBid(day=day, max_price_per_mwh=self._config.max_price_per_mwh, points=points)
+
+    def _pooled(self, expected: dict[str, Floats], planned: dict[str, Floats], room_kwh: Floats) -> Demand:
+        """One site's spare room is of no use to another, so each is held to its own before the sum."""
+        rooms_kwh = dict(zip(self._scenario.market_companies, room_kwh, strict=True))
+        pooled = np.zeros((len(Demand._fields), room_kwh.shape[1]))
+        for owner in expected | planned:
+            own = Demand(*(np.zeros_like(pooled) + expected.get(owner, 0) + planned.get(owner, 0)))
+            pooled += within_room(own, rooms_kwh.get(owner, room_kwh.sum(axis=0)))
+        return Demand(*pooled)
 
     def reserve_bid(self, now: datetime, backlog_kwh: float) -> ReserveBid | None:
         """Offers each quarter-hour at the last moment before its gate closes."""
@@ -145,13 +166,14 @@ class Trader:
         if (demand := self._expected_at_last_gate(ahead)) is None:
             return None
         state.next_offer_quarter = quarter + 1
+        room_kw = self._room_kw(ahead).sum(axis=0)
         up_kw = down_kw = state.position.baseline_kw[quarter]  # The paper takes every call.
         if self._config.baseline == "learned":
             bought_kwh, backlogs_kwh = steer(
-                demand, backlog_kwh, self._bought_kwh(demand, ahead), state.called_share
+                demand, backlog_kwh, self._bought_kwh(demand, ahead), state.called_share, room_kw * QUARTER_H
             )
             up_kw, down_kw = reserve_offer_kw(bought_kwh[-1], backlogs_kwh[-1], demand.most_backlog_kwh[-1])
-        down_kw = min(down_kw, max(0.0, self._most_kw - state.position.baseline_kw[quarter]))
+        down_kw = min(down_kw, max(0.0, room_kw[-1] - state.position.baseline_kw[quarter]))
         point = ReserveBidPoint(time=quarter_start(quarter), up_kw=round(up_kw, 3), down_kw=round(down_kw, 3))
         return ReserveBid(points=[point]) if point.up_kw or point.down_kw else None
 

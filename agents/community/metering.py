@@ -9,11 +9,11 @@ import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.protocol.community import DaySteps
-from fleetvpp.protocol.messages.devices import Stretch, clip
+from fleetvpp.protocol.messages.devices import P, Stretch, clip
 from fleetvpp.protocol.quarters import HOUR
 
 
-def corrected(known: list[Stretch], news: Iterable[Stretch]) -> list[Stretch]:
+def corrected(known: list[P], news: Iterable[P]) -> list[P]:
     """In order and without overlap: each new stretch replaces what was said of its time."""
     known = list(known)
     for stretch in news:

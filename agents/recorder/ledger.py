@@ -12,7 +12,7 @@ from fleetvpp.agents.recorder.bill_book import BillBook
 from fleetvpp.agents.recorder.readings import Readings, compacted
 from fleetvpp.agents.recorder.spool import Spool
 from fleetvpp.protocol.envelope import Header, Message
-from fleetvpp.protocol.messages.chargers import Bookings
+from fleetvpp.protocol.messages.chargers import Bookings, Stays
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot
 from fleetvpp.protocol.messages.community import CommunityClearing, MemberPlan
 from fleetvpp.protocol.messages.devices import (
@@ -56,6 +56,8 @@ class Ledger:
         self.sessions: dict[Key, Session] = {}
         self.controlled: set[Key] = set()  # The sessions that are not only history.
         self.real_sessions: dict[Key, bool] = {}  # Whether each is still plugged in.
+        self._planned_kwh: dict[Key, float] = {}  # What each stay of a route plan has drawn.
+        self._has_plan = {*setup.depots, *self.scenario.rental_companies}
         self._booked_kwh: dict[Key, float] = {}  # Where that differs from the session's own.
         self.readings: dict[str, Readings] = defaultdict(lambda: Readings(spool_folder))  # by owner
         self.chargers = dict.fromkeys(setup.listed_chargers())
@@ -95,7 +97,11 @@ class Ledger:
         """For each session that discharged: what it gave."""
         given_kwh: dict[Key, float] = defaultdict(float)
         for owner in (name for name, company in self.scenario.sbvpp.items() if company.discharge):
-            for reading in clip((r for r in self.readings[owner] if r.power_kw < 0), start, end):
+            for reading in clip(
+                (r for r in self.readings[owner] if r.power_kw < 0 and self.is_session(owner, r.session_id)),
+                start,
+                end,
+            ):
                 given_kwh[owner, reading.session_id] -= energy_of([reading])
         return given_kwh
 
@@ -167,6 +173,8 @@ class Ledger:
                 self._take_readings(destination, payload)
             case Bookings() if source == SIMULATOR:
                 self._take_bookings(destination, payload, header.timestamp)
+            case Stays():
+                self._take_stays(source, payload)
             case Schedule():
                 self.position.take_schedule(payload)
             case Trades():
@@ -208,19 +216,41 @@ class Ledger:
         if event.need:
             self.sessions[key] = event.need
             self.controlled.add(key)
-        elif event.max_power_kw and owner in self.market_companies:
-            # A real charger states no need, so its session is what turns out to happen.
-            first = Session(
-                session_id=event.session_id,
-                charger_id=event.charger_id,
-                arrival=event.time,
-                departure=event.time + SECOND,
-                energy_kwh=0,
-                max_power_kw=event.max_power_kw,
-            )
-            session = self.sessions.setdefault(key, first)
+        elif event.max_power_kw and (key in self.real_sessions or self._has_only_sessions(owner)):
+            session = self._real_session(key, event.charger_id, event.time, event.max_power_kw)
             session.departure = max(session.departure, event.time)
             self.real_sessions[key] = event.kind == "plugged"
+
+    def _real_session(self, key: Key, charger_id: str, arrival: datetime, power_kw: float) -> Session:
+        """A real charger states no need, so its session is what turns out to happen."""
+        times = {"arrival": arrival, "departure": arrival + SECOND}
+        first = Session(
+            session_id=key[1], charger_id=charger_id, energy_kwh=0, max_power_kw=power_kw, **times
+        )
+        return self.sessions.setdefault(key, first)
+
+    def _take_stays(self, owner: str, batch: Stays) -> None:
+        """A company with a plan says which of its stays the market or the tariff times."""
+        for stay in (stay for stay in batch.stays if stay.timing != "plan" and owner in self._has_plan):
+            key = owner, stay.session_id
+            if stay.source == "plan":
+                session = self._real_session(key, stay.charger_id, stay.arrival, stay.max_power_kw)
+                session.departure = max(stay.left_at or stay.departure, stay.arrival + SECOND)
+                session.energy_kwh = max(0.0, stay.energy_kwh, self._planned_kwh.setdefault(key, 0.0))
+                self.real_sessions.pop(key, None)
+                self.controlled.add(key)
+            elif key not in self.sessions:
+                self._real_session(key, stay.charger_id, stay.arrival, stay.max_power_kw)
+                self.real_sessions[key] = True
+
+    def _has_only_sessions(self, owner: str) -> bool:
+        return owner not in self._has_plan and (
+            owner in self.scenario.sbvpp or owner in self.market_companies
+        )
+
+    def is_session(self, owner: str, session_id: str) -> bool:
+        """Whether it belongs in sessions.csv. Guests, rental cars and vans that follow their plan do not."""
+        return (owner, session_id) in self.sessions or self._has_only_sessions(owner)
 
     def _take_readings(self, owner: str, batch: MeterReadings) -> None:
         for reading in batch.readings:
@@ -230,9 +260,13 @@ class Ledger:
                 session.departure = max(session.departure, reading.end)
                 session.energy_kwh = round(session.energy_kwh + reading.power_kw * reading.hours, 9)
                 session.max_power_kw = max(session.max_power_kw, reading.power_kw)
+            elif (key := (owner, reading.session_id)) in self._planned_kwh:
+                # A van is not full when it has what was planned, so it may take a little more.
+                self._planned_kwh[key] += reading.power_kw * reading.hours
+                self.sessions[key].energy_kwh = max(self.sessions[key].energy_kwh, self._planned_kwh[key])
         self.readings[owner].extend(compacted(reading) for reading in batch.readings if reading.power_kw)
         if owner in self.market_companies:
-            self.position.take_readings(batch)
+            self.position.take_readings(r for r in batch.readings if self.is_session(owner, r.session_id))
 
     def _take_bookings(self, owner: str, batch: Bookings, now: datetime) -> None:
         """A simulated car leaves when it is booked to."""

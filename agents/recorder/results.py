@@ -106,11 +106,14 @@ class _Rows:
     def charging(self, discharged: bool = False) -> Iterator[Row]:
         growing: dict[Key, _Stretch] = {}  # Each session's last, while a reading may still lengthen it.
         unwritten: list[_Stretch] = []
-        by_owner = {owner: self._ledger.readings[owner] for owner in self._ledger.market_companies}
+        ledger = self._ledger
+        by_owner = {
+            owner: ledger.readings[owner] for owner in {*ledger.scenario.sbvpp, *ledger.market_companies}
+        }
         for owner, page, complete_until in pages_in_time(by_owner):
             for reading in page:
                 key = owner, reading.session_id
-                if (key in self._discharged) != discharged:
+                if (key in self._discharged) != discharged or not ledger.is_session(*key):
                     continue
                 last = growing.get(key)
                 if last and (last.end, last.power_kw) == (reading.start, reading.power_kw):

@@ -91,7 +91,8 @@ def _on_arrival_position(ledger: Ledger) -> Position:
     """The same sessions charged on arrival, against a baseline of the load two days before."""
     quarters = range(ledger.quarters.start - PERSISTENCE_QUARTERS, ledger.quarters.stop)
     origin = quarter_start(quarters.start)
-    rows = [((s.arrival - origin) / HOUR, s.reachable_kwh, s.max_power_kw) for s in ledger.sessions.values()]
+    sessions = (s for (owner, _), s in ledger.sessions.items() if owner in ledger.market_companies)
+    rows = [((s.arrival - origin) / HOUR, s.reachable_kwh, s.max_power_kw) for s in sessions]
     arrival_h, kwh, kw = np.array(rows).reshape(-1, 3).T
     steps_kwh = energy_by_step(arrival_h, arrival_h + kwh / kw, kw, len(quarters))
     load_kwh = dict(zip(quarters, steps_kwh.tolist(), strict=True))

@@ -1,46 +1,86 @@
-"""A vehicle at a real charger, which says neither what it needs nor when it leaves."""
+"""One vehicle at one charger: its need, what was metered, and what was ordered."""
 
+from collections.abc import Iterable
 from datetime import datetime
-from typing import Literal
 
+from fleetvpp.agents.open_session import OpenSession
 from fleetvpp.protocol.base import Model
-from fleetvpp.protocol.messages.chargers import Booking
+from fleetvpp.protocol.messages.chargers import Booking, NeedSource
+from fleetvpp.protocol.messages.devices import IntervalReading, Session, Stretch, clip
+from fleetvpp.protocol.quarters import SECOND
 
-Mode = Literal["planned", "yielding", "urgent", "stopped"]
+# A meter that shows less than this shows a pause.
+IDLE_KW = 0.05
 
 
 class Need(Model):
-    source: Literal["plan", "booking", "learned"]
+    source: NeedSource
     departure: datetime
-    energy_kwh: float
-    is_exact: bool = False  # It then stops, where others go on with whatever room is left.
+    energy_kwh: float  # For the whole stay.
+    is_exact: bool = False  # Charging stops once it is met. Otherwise the car may go on until it is full.
     priority: float = 1
-    preferred_start: datetime | None = None
+    firm_kwh: float = 0.0  # The part that a trip depends on.
+    due: datetime | None = None  # When it should be met, if that is before the departure.
+    plan: list[Stretch] | None = None  # When it should charge, unless the market or the tariff decides.
 
 
-class Stay(Model):
-    charger_id: str
-    vehicle_id: str | None
-    planned_vehicle_id: str | None = None  # At a depot: the one that it is taken to be.
-    arrival: datetime
+class Stay(OpenSession):
+    """Its `session` holds the need as it is being planned for."""
+
     rated_kw: float
-    booking: Booking | None = None
-    learned: Need | None = None
+    vehicle_id: str | None = None
+    left_at: datetime | None = None  # Its last reading may yet come.
+    # A stay that only ever has the need stated at its plug-in has none of these three.
     need: Need | None = None
-    mode: Mode | None = None  # As last commanded.
+    usual_need: Need | None = None  # Stated or guessed, for when nothing better is known.
+    booking: Booking | None = None
+    is_urgent: bool = False
+    # What the meter and the charger say
+    read_until: datetime | None = None  # The end of the last reading in which it drew power.
     peak_kw: float = 0.0
     takes_kw: float | None = None
     follows_limits: bool = True
+    is_sated: bool = False
+    yields: bool = False  # Its gateway gives it whatever the others leave.
+    # Discharging takes from `metered_kwh` what the refill will add, so the need stays as it is.
+    round_trip: float = 1.0
+    depth_kwh: float = 0.0
+    discharge: Stretch | None = None
+    # What others know of it
+    is_offered: bool = False
+    offer: Session | None = None  # As last revised for the aggregator.
+    untold_kwh: float = 0.0  # Metered before the aggregator last took it up.
+    logged_kwh: float = 0.0  # Already in the depot's log.
 
-    def booked_need(self) -> Need | None:
-        if (booking := self.booking) is None:
-            return None
-        reachable_kwh = self.rated_kw * max(0.0, (booking.departure - self.arrival).total_seconds() / 3600)
-        guess_kwh = self.learned.energy_kwh if self.learned else reachable_kwh
-        return Need(
-            source="booking",
-            departure=booking.departure,
-            energy_kwh=guess_kwh if booking.energy_kwh is None else booking.energy_kwh,
-            is_exact=booking.energy_kwh is not None,
-            priority=booking.priority,
-        )
+    @property
+    def is_planned(self) -> bool:
+        """Whether a plan brought it here, rather than a driver whose habits can be learned."""
+        return self.need is not None and self.need.source in ("plan", "guest", "parked", "rental")
+
+    def gain_kwh(self, stretches: Iterable[Stretch]) -> float:
+        return sum(s.power_kw * s.hours / (1 if s.power_kw > 0 else self.round_trip) for s in stretches)
+
+    def take_reading(self, reading: IntervalReading) -> None:
+        self.metered_kwh += self.gain_kwh([reading])
+        self.profile = clip(self.profile, since=reading.end)
+        self.peak_kw = min(self.rated_kw, max(self.peak_kw, reading.power_kw))
+        if reading.power_kw > IDLE_KW:
+            self.pauses += self.read_until is not None and reading.start > self.read_until + SECOND
+            self.read_until = reading.end
+
+    def unmetered_kwh(self, now: datetime) -> float:
+        if not self.profile:
+            return 0.0
+        room_kwh = max(0.0, self.session.energy_kwh - self.metered_kwh)
+        return min(self.gain_kwh(clip(self.profile, until=now)), room_kwh)
+
+    def drawn_kwh(self, now: datetime) -> float:
+        return self.metered_kwh + self.unmetered_kwh(now)
+
+    def pauses_and_is_charging(self, now: datetime) -> tuple[int, bool]:
+        """What was ordered since the last reading counts too."""
+        pauses, until = self.pauses, self.read_until
+        for stretch in (stretch for stretch in self.profile if stretch.start < now and stretch.power_kw > 0):
+            pauses += until is not None and stretch.start > until + SECOND
+            until = stretch.end
+        return pauses, until is not None and until >= now

@@ -1,13 +1,14 @@
 """Chargers, and the vehicles' stays at them."""
 
 from collections import OrderedDict, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from fleetvpp.agents.site.planned_need import planned_need, vehicle_expected_at
+from fleetvpp.agents.site.fleet.planned_need import planned_need, vehicle_expected_at
 from fleetvpp.console.plant.depot import DepotDiary
 from fleetvpp.protocol.envelope import Header
-from fleetvpp.protocol.messages.chargers import Booking, ChargerState
+from fleetvpp.protocol.messages.chargers import Booking, ChargerState, StayState
 from fleetvpp.protocol.messages.devices import (
     EndDeviceControl,
     EndDeviceEvent,
@@ -36,8 +37,9 @@ class Stay:
     arrival: datetime
     plugged: Header
     metered_until: datetime
-    need: Session | None = None  # As its owner understands it. Simulated depots and public plugs have none.
+    need: Session | None = None  # As its owner understands it. Public plugs have none.
     is_guess: bool = False
+    follows_plan: bool = False  # Neither the market nor a tariff times it.
     metered_kwh: float = 0.0
     left_at: datetime | None = None
     hurried: Header | None = None
@@ -173,7 +175,7 @@ class Charging:
     def _end(self, charger: Charger, stay: Stay, time: datetime) -> None:
         key = (stay.owner, stay.session_id)
         stay.left_at, charger.stay, charger.last_stay = time, None, stay
-        if stay.need or stay.max_power_kw:  # Its profile was for this session alone.
+        if stay.need or stay.max_power_kw or stay.follows_plan:  # Its profile was for this session alone.
             charger.profile = []
         self.stays.pop(key, None)
         self.past[key] = stay
@@ -189,6 +191,12 @@ class Charging:
             stay.metered_kwh += reading.power_kw * reading.hours
             stay.metered_until = max(stay.metered_until, reading.end)
         return charger
+
+    def timed(self, owner: str, readings: list[IntervalReading]) -> Iterator[IntervalReading]:
+        for reading in readings:
+            stay = self.stays.get((owner, reading.session_id)) or self.past.get((owner, reading.session_id))
+            if not (stay and stay.follows_plan):
+                yield reading
 
     def take_control(self, header: Header, control: EndDeviceControl) -> None:
         charger, now = self.charger(header.source, control.charger_id), header.timestamp
@@ -208,6 +216,17 @@ class Charging:
         stay = self.stays.get((owner, need.session_id))
         if stay and (not is_guess or stay.need is None or (stay.is_guess and not stay.hurried)):
             stay.understand(need, is_guess)
+
+    def take_stay(self, owner: str, told: StayState) -> None:
+        """A real van's need is followed through the plan instead, which also says what it can do without."""
+        if not (stay := self.stays.get((owner, told.session_id))):
+            return
+        stay.follows_plan = told.timing == "plan"
+        if told.source == "plan" and not stay.max_power_kw and told.departure > told.arrival:
+            facts = told.model_dump(include=set(Session.model_fields)) | {
+                "energy_kwh": max(0, told.energy_kwh)
+            }
+            stay.need, stay.is_guess = Session(**facts), False
 
     def take_refill(self, header: Header, need: Session) -> None:
         """After a discharge, `need` is what is left to charge, with the losses. A booked energy holds."""

@@ -3,7 +3,7 @@
 import contextlib
 from datetime import datetime
 
-from fleetvpp.agents.site.fleet_log import FleetLog
+from fleetvpp.agents.site.fleet.fleet_log import FleetLog
 from fleetvpp.agents.site.planning.changes import Changes
 from fleetvpp.protocol.depot import Depot
 from fleetvpp.protocol.envelope import Header

@@ -6,7 +6,7 @@ from datetime import date, datetime
 from typing import Any
 
 from fleetvpp.agents.recorder.recording import Entry
-from fleetvpp.agents.site.planned_need import guest_charges
+from fleetvpp.agents.site.fleet.planned_need import guest_charges
 from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
@@ -16,7 +16,7 @@ from fleetvpp.console.plant.market import Market
 from fleetvpp.console.plant.news import news_of
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.actions import ClockPace
-from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow, ChargerStates, RefusedChargers
+from fleetvpp.protocol.messages.chargers import Bookings, ChargeNow, ChargerStates, RefusedChargers, Stays
 from fleetvpp.protocol.messages.charging_slots import ChargingRequests, ChargingSlots, Refusal, Slot, Tariffs
 from fleetvpp.protocol.messages.community import CommunityClearing, CommunitySettlement
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
@@ -85,7 +85,7 @@ class Plant:
                 for reading in payload.readings:
                     self.grid.take_reading(charging.take_reading(header.destination, reading).site, reading)
                 if header.destination in self._market_companies:
-                    self.market.position.take_readings(payload)
+                    self.market.position.take_readings(charging.timed(header.destination, payload.readings))
                 if book := self.market.regulation.get(header.destination):
                     book.take_readings(payload.readings)
             case EndDeviceControls():
@@ -97,6 +97,9 @@ class Plant:
                         charging.take_need(header.source, need, is_guess)
                 for need in payload.resumed:
                     charging.take_refill(header, need)
+            case Stays():
+                for told in payload.stays:
+                    charging.take_stay(header.source, told)
             case Bookings():
                 for booking in payload.bookings:
                     charging.take_booking(header, booking)

@@ -53,13 +53,15 @@ class SessionPage(Model):
 
 
 def takes_orders(moment: Moment, flow: Flow) -> bool:
-    """Simulated depot plugs follow the plan, and public ones their slots.
+    """Simulated vans and rental cars have their needs from a plan, and public plugs from their slots.
 
     A full vehicle takes orders if it may want more, as a real one may, or if it may yet be discharged.
     """
     owner, stay, is_real = flow.charger.owner, flow.charger.stay, flow.charger.state is not None
-    obeys = owner in moment.scenario.market_companies or (is_real and owner in moment.plant.depots)
-    if not obeys or stay is None:
+    if stay is None or owner not in moment.scenario.sbvpp:
+        return False
+    is_visitor = stay.need is not None and stay.vehicle_id is None
+    if not (is_real or is_visitor):
         return False
     discharge = moment.scenario.sbvpp[owner].discharge
     return flow.status != "full" or is_real or bool(discharge and stay.need and discharge.allows(stay.need))

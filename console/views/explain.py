@@ -145,7 +145,8 @@ def _charging_or_not(moment: Moment, flow: Flow) -> Finding:
         vehicle_id = stay.vehicle_id or stay.planned_vehicle_id or next(planned, None)
         if vehicle_id and any(vehicle.vehicle_id == vehicle_id for vehicle in diary.depot.vehicles):
             found = vehicle_finding(moment, owner, vehicle_id)
-            if charger.state is None or _is_as_planned(flow, found):
+            is_timed = moment.scenario.timing_of(owner) != "plan"
+            if not is_timed and (_is_as_planned(flow, found) or not (charger.state or stay.need)):
                 return found
     return session_finding(moment, flow, stay)
 

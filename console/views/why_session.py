@@ -81,14 +81,20 @@ def past_finding(moment: Moment, stay: Stay) -> Finding:
 def session_finding(moment: Moment, flow: Flow, stay: Stay) -> Finding:
     need, charger = stay.need, flow.charger
     steps = _plug_in(moment, stay)
-    if stay.owner in moment.scenario.rental_companies and flow.status != "full":
+    is_rental = stay.follows_plan or moment.scenario.timing_of(stay.owner) == "plan"
+    if (
+        stay.owner in moment.scenario.rental_companies
+        and is_rental
+        and need is None
+        and flow.status != "full"
+    ):
         doing = f"{flow.status} at {abs(flow.power_kw):,.1f} kW" if flow.power_kw else "waiting"
         start = next((s.start for s in charger.profile if s.start > moment.now and s.power_kw > 0), None)
         then = f" It charges at {moment.clock(start)}." if start and not flow.power_kw else ""
         steps += restriction_steps(moment, stay.owner, moment.quarter)
         steps += cite(moment, charger.control, f"{charger.charger_id} gets its part of the community's plan.")
         return Finding("plan", f"It is {doing}, as the community planned.{then}", steps, flow.power_kw > 0)
-    if need is None or stay.trip:
+    if need is None or (stay.trip and moment.scenario.timing_of(stay.owner) == "plan"):
         return _without_market(moment, flow, stay, steps)
     if flow.status == "full" and stay.said_full:
         return Finding("full", "It says that its battery is full.", steps)
@@ -159,6 +165,13 @@ def _timing(moment: Moment, flow: Flow, stay: Stay, need: Session) -> Finding:
         released = Finding(
             "operator", "an operator said to charge now", cite(moment, stay.hurried, "Charge now.")
         )
+    elif (timing := moment.scenario.timing_of(stay.owner)) != "market":
+        if timing == "plan":
+            return Finding(
+                "plan", "no market or tariff holds it back" if power_kw else "its plan says so", []
+            )
+        cheapest = "this is among its cheapest times" if power_kw else "it can charge for less later"
+        return Finding("tariff", f"{cheapest}, on {stay.owner}'s tariff and under its limit", [])
     elif dispatch is None or dispatch.hold_until <= now:
         released = Finding("no_dispatch", "no dispatch from the aggregator holds it back", [])
     else:

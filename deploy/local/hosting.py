@@ -16,8 +16,6 @@ from fleetvpp.agents.runtime.parents import parents_of
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.deploy.local.changed_setup import close_journal
-from fleetvpp.protocol.depot import Depot
-from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.names import CLOCK, RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.errors import InputError
@@ -76,52 +74,9 @@ def make_role(name: str, setup: Setup, run: Path) -> Role[Any]:
 
             return SimulatedMember(name, setup)
         case _:
-            return _company_role(name, setup)
+            from fleetvpp.agents.site.role import Site
 
-
-def _company_role(name: str, setup: Setup) -> Role[Any]:
-    """The scenario refuses the combinations that have no role here, such as regulation on real chargers."""
-    scenario = setup.scenario
-    if name in scenario.rental_companies:
-        from fleetvpp.agents.community.rental_site import RentalSite
-
-        return RentalSite(name, setup)
-    is_live = scenario.has_real_chargers(name)
-    if name in setup.depots:
-        return _depot_role(name, scenario, setup.depots[name], is_live)
-    return _market_role(name, scenario, is_live)
-
-
-def _depot_role(name: str, scenario: Scenario, depot: Depot, is_live: bool) -> Role[Any]:
-    if is_live:
-        from fleetvpp.agents.site.live_depot import LiveDepot
-
-        return LiveDepot(name, scenario, depot)
-    if regulation := scenario.sbvpp[name].regulation:
-        from fleetvpp.agents.site.regulating_depot import RegulatingDepot
-
-        return RegulatingDepot(name, scenario, depot, regulation)
-    from fleetvpp.agents.site.depot_site import DepotSite
-
-    return DepotSite(name, scenario, depot)
-
-
-def _market_role(name: str, scenario: Scenario, is_live: bool) -> Role[Any]:
-    if discharge := scenario.sbvpp[name].discharge:
-        from fleetvpp.agents.site.discharging_site import DischargingSite
-
-        return DischargingSite(name, scenario, discharge)
-    if scenario.aggregator.bidding:
-        from fleetvpp.agents.site.forecasting_site import ForecastingLiveSite, ForecastingSite
-
-        return (ForecastingLiveSite if is_live else ForecastingSite)(name, scenario)
-    if is_live:
-        from fleetvpp.agents.site.live_site import LiveSite
-
-        return LiveSite(name, scenario)
-    from fleetvpp.agents.site.market_site import MarketSite
-
-    return MarketSite(name, scenario)
+            return Site(name, setup)
 
 
 def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Transport]) -> list[Host]:
@@ -159,7 +114,7 @@ def make_hosts(name: str, setup: Setup, run: Path, connect: Callable[[str], Tran
     hosts = [Host(role, settings(name), connect(name), OnArrival() if live else InRounds())]
     if name == SIMULATOR and not live and setup.ends_at:
         agents, patience_s = list(scenario.roles), scenario.simulator.patience_s
-        clock = partial(Clock, agents, scenario.first_bid_at, setup.ends_at, patience_s)
+        clock = partial(Clock, agents, scenario.begins_at, setup.ends_at, patience_s)
         hosts.append(Host(clock, settings(CLOCK), connect(CLOCK), OnArrival()))
         cast(Clock, hosts[-1].agent.role).renew_patience(wall_time())
     return hosts

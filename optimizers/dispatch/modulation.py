@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fleetvpp.optimizers.arrays import Flags, Floats, Ints, compiled
+from fleetvpp.optimizers.charging.problem import AWAKE_SHARE
 from fleetvpp.optimizers.dispatch.window import SLOT_H, TINY
 
 
@@ -21,8 +22,7 @@ def modulate(
     span_h = np.minimum(plugged["deadline_h"], SLOT_H) - now_h
     most_kwh = np.minimum(plugged["left_kwh"], plugged["power_kw"] * span_h)
     least_kwh = np.minimum(most_kwh, plugged["min_power_kw"] * span_h)
-    # Without a minimum current, a car that may not pause still needs some power to stay awake.
-    least_kwh = np.where(must_run, np.maximum(least_kwh, 0.01 * most_kwh), least_kwh)
+    least_kwh = np.where(must_run, np.maximum(least_kwh, AWAKE_SHARE * most_kwh), least_kwh)
     given_kwh = np.where(must_run | (due_kwh > TINY), np.clip(due_kwh, least_kwh, most_kwh), 0.0)
     sites = np.ascontiguousarray(plugged["site"])
     room_kwh = target_kwh - np.append(np.bincount(sites, given_kwh, len(target_kwh) - 1), given_kwh.sum())

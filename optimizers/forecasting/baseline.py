@@ -20,6 +20,8 @@ CHEAP_SHARE = 0.5
 CORRECTION_GAIN = 1 / 24
 # An offer is what the fleet could keep up for this long.
 SUSTAIN_H = 3.0
+# The target uses this share of a site's room, so that a backlog larger than expected can still be made up.
+USABLE_ROOM = 0.9
 
 
 class Demand(NamedTuple):
@@ -62,8 +64,33 @@ def _cheapest_kwh(
     return load_kwh
 
 
+def within_room(demand: Demand, room_kwh: Floats) -> Demand:
+    """What one site can keep of that. What its room cuts off is charged sooner, or failing that later."""
+    arriving_kwh = demand.on_arrival_kwh
+    room_kwh = np.minimum(
+        room_kwh, arriving_kwh.sum() + demand.most_backlog_kwh.max()
+    )  # Keeps the sums exact.
+    usable_kwh = USABLE_ROOM * room_kwh
+    wished_kwh = recoverable_kwh(demand.target_backlog_kwh, arriving_kwh, usable_kwh)
+    before_kwh = demand.target_backlog_kwh[0] + demand.target_kwh[0] - arriving_kwh[0]
+    before_kwh = min(before_kwh, max(0.0, wished_kwh[0] + usable_kwh[0] - arriving_kwh[0]))
+    piled_kwh = np.cumsum(arriving_kwh - room_kwh)
+    backlog_kwh = piled_kwh + np.maximum(before_kwh, np.maximum.accumulate(wished_kwh - piled_kwh))
+    most_kwh = np.maximum(backlog_kwh, recoverable_kwh(demand.most_backlog_kwh, arriving_kwh, room_kwh))
+    return Demand(
+        arriving_kwh, arriving_kwh - np.diff(backlog_kwh, prepend=before_kwh), backlog_kwh, most_kwh
+    )
+
+
+def recoverable_kwh(backlog_kwh: Floats, arriving_kwh: Floats, room_kwh: Floats) -> Floats:
+    """The backlog, or less where the room could not bring it down as fast as it falls."""
+    spare_kwh = np.cumsum(room_kwh - arriving_kwh)
+    reachable_kwh = np.minimum.accumulate((backlog_kwh + spare_kwh)[::-1])[::-1] - spare_kwh
+    return np.asarray(np.maximum(0, reachable_kwh))
+
+
 def steer(
-    demand: Demand, backlog_kwh: float, bought_kwh: Floats, called_share: float
+    demand: Demand, backlog_kwh: float, bought_kwh: Floats, called_share: float, room_kwh: Floats
 ) -> tuple[Floats, Floats]:
     """Projects the backlog, choosing the baseline wherever `bought_kwh` is NaN.
 
@@ -80,7 +107,9 @@ def steer(
             wanted_kwh = demand.target_kwh[step] + CORRECTION_GAIN * excess_kwh
             available_kwh = backlog_kwh + arriving_kwh
             wanted_kwh = min(
-                max(wanted_kwh, available_kwh - demand.most_backlog_kwh[step], 0.0), available_kwh
+                max(wanted_kwh, available_kwh - demand.most_backlog_kwh[step], 0.0),
+                available_kwh,
+                room_kwh[step],
             )
             baseline_kwh[step] = wanted_kwh / (1 + called_share)
         backlog_kwh += arriving_kwh - baseline_kwh[step] * (1 + called_share)

@@ -4,15 +4,20 @@ The backlog is what charging on arrival would have delivered, and the fleet has 
 """
 
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
-from fleetvpp.optimizers.forecasting.baseline import LATE_SHARE
+from fleetvpp.optimizers.charging.problem import REFILL_MARGIN_H
+from fleetvpp.optimizers.forecasting.baseline import LATE_SHARE, recoverable_kwh
+from fleetvpp.optimizers.forecasting.like_days import KEPT_HOURS, like_hours
 from fleetvpp.optimizers.load_profile import STEP_H
 
-# A discharged car could be full again this long before it leaves.
-REFILL_MARGIN_H = 0.25
+# Until the next forecast, and from a gate just before that to the end of the day that it is for.
+FORECAST_QUARTERS = 56 * 4
+# A stay is cut to this length, so that one forgotten car cannot grow the state.
+LONGEST_STAY_H = 7 * 24.0
 # The bids leave this share of the usable backlog in place, so that a forecast too high can still be taken.
 LEAST_BACKLOG_SHARE = 0.2
 
@@ -54,6 +59,45 @@ def flexibility_of(sessions: Floats, round_trip: float) -> Flexibility:
         lent,
     )
     return Flexibility(*(np.bincount(step, row).astype(np.float64) for row in rows))
+
+
+def add_sessions(by_quarter: dict[int, list[float]], sessions: Floats, round_trip: float) -> None:
+    """Adds to columns of a Flexibility. The rows are those of `flexibility_of`, in epoch seconds."""
+    if not len(sessions):
+        return
+    first, rows = int(sessions[:, 0].min() // 900), sessions.copy()
+    rows[:, :2] = (rows[:, :2] - 900 * first) / 3600
+    rows[:, 1] = np.minimum(rows[:, 1], rows[:, 0] + LONGEST_STAY_H)
+    for quarter, column in enumerate(np.column_stack(flexibility_of(rows, round_trip)), first):
+        by_quarter[quarter] = (column + by_quarter.get(quarter, 0.0)).tolist()
+
+
+def expected(
+    past: dict[int, list[float]],
+    planned: dict[int, list[float]],
+    since: int,
+    quarters: range,
+    room_kwh: Floats,
+    zone: ZoneInfo,
+) -> Floats:
+    """A column for each quarter: the mean of like days from quarter `since` on, and what is planned.
+
+    Cars can wait, or give, only as far as the room lets them make it up. `past` loses what is too old.
+    """
+    hours, idle = range(quarters.start // 4, quarters.stop // 4 + 1), [0.0] * len(Flexibility._fields)
+    for quarter in [quarter for quarter in past if quarter < max(since, quarters.start - 4 * KEPT_HOURS)]:
+        del past[quarter]
+    before = range(min(hours.start, min(past, default=quarters.start) // 4), hours.start)
+    known = np.array([past.get(quarter, idle) for quarter in range(4 * before.start, 4 * before.stop)])
+    usual = (like_hours(hours, before, zone) @ known.reshape(-1, 4 * len(idle))).reshape(-1, len(idle))
+    columns = usual[quarters.start % 4 :][: len(quarters)] + [
+        planned.get(quarter, idle) for quarter in quarters
+    ]
+    rows = Flexibility(*columns.T)
+    owed_kwh = recoverable_kwh(rows.most_backlog_kwh + rows.most_lent_kwh, rows.on_arrival_kwh, room_kwh)
+    backlog_kwh = recoverable_kwh(rows.most_backlog_kwh, rows.on_arrival_kwh, room_kwh)
+    rows = rows._replace(most_backlog_kwh=backlog_kwh, most_lent_kwh=np.maximum(0, owed_kwh - backlog_kwh))
+    return np.column_stack(rows) if columns.any() else columns[:0]
 
 
 class Store(NamedTuple):

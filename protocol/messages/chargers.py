@@ -67,6 +67,29 @@ class ChargerStates(Payload):
     chargers: list[ChargerState] = []
 
 
+Timing = Literal["market", "tariff", "plan"]
+NeedSource = Literal["plan", "guest", "parked", "rental", "booking", "stated", "learned", "unknown"]
+
+
+class StayState(Model):
+    session_id: Identifier
+    charger_id: Identifier
+    vehicle_id: Identifier | None = None
+    arrival: Time
+    departure: Time
+    energy_kwh: float = Field(description="Its need over the whole stay, at the plug.")
+    max_power_kw: Positive
+    source: NeedSource
+    timing: Timing
+    left_at: Time | None = None
+
+
+class Stays(Payload):
+    """A note of the needs that a site has found or revised. One stated at plug-in may be left out."""
+
+    stays: list[StayState]
+
+
 class RefusedChargers(Payload):
     """A note of chargers that were turned away, each with the reason."""
 

@@ -22,6 +22,10 @@ class FlexibleSessions(Payload):
     guessed: list[Session] = Field(default=[], description="Opened or revised, with a need that is a guess.")
     closed: list[Identifier] = []
     resumed: list[Session] = Field(default=[], description="After a discharge, with what they now need.")
+    planned: list[Session] | None = Field(
+        default=None,
+        description="All that a route plan has at the plugs, now or later. It replaces the last.",
+    )
 
 
 class DERGroupDispatches(Payload):

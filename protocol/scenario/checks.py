@@ -117,8 +117,8 @@ def _simulator_faults(scenario: UncheckedScenario) -> Iterator[str]:
         elif not scenario.simulator.enabled:
             yield f"simulator.buildings.{name}: nothing plays it, since simulator.enabled is false"
     for name in scenario.simulator.fleets:
-        if name not in scenario.market_companies:
-            yield f"simulator.fleets.{name}: there is no [sbvpp.{name}] without a depot"
+        if name not in scenario.sbvpp:
+            yield f"simulator.fleets.{name}: there is no [sbvpp.{name}]"
     for number, vehicle in enumerate(scenario.simulator.private_evs, 1):
         if scenario.rvpp_of(vehicle.vehicle_id) is None:
             yield f"simulator.private_evs[{number}].vehicle_id: no retailer has a contract for it"
@@ -161,8 +161,6 @@ def _community_faults(scenario: UncheckedScenario, community: CommunityConfig) -
     for name, member in community.members.items():
         key = f"community.members.{name}"
         if name in scenario.sbvpp:
-            if scenario.sbvpp[name].depot is not None or scenario.has_real_chargers(name):
-                yield f"{key}: a company with a depot or on a gateway cannot be a member"
             if member != MemberConfig():
                 yield f"{key}: a company's table here must be empty"
         elif member.external and member != MemberConfig(external=True):
@@ -181,14 +179,18 @@ def _market_faults(scenario: UncheckedScenario) -> Iterator[str]:
         for key in ("discharge", "regulation"):
             if getattr(company, key) and scenario.gateway_of(name) != SIMULATOR:
                 yield f"sbvpp.{name}.{key}: its chargers are real, and only simulated ones discharge"
+        if company.timing == "tariff" and not company.tariff:
+            yield f"sbvpp.{name}.timing: there is no [sbvpp.{name}.tariff] to time its cars by"
+        if company.timing == "market" and not scenario.has_market:
+            yield f'sbvpp.{name}.timing: there is no market, since market.party is "none"'
         if company.regulation and company.depot is None:
             yield f"sbvpp.{name}.regulation: only a company with a depot has vehicles to park"
         if company.regulation and is_simulated and not scenario.simulator.regulation:
             yield f"sbvpp.{name}.regulation: the simulated market buys none; add [simulator.regulation]"
         if not company.discharge:
             continue
-        if company.depot is not None:
-            yield f"sbvpp.{name}.discharge: a depot discharges only for regulation"
+        if (company.depot or company.timing or company.tariff) and scenario.timing_of(name) != "market":
+            yield f'sbvpp.{name}.discharge: only the aggregator sells, so this needs timing = "market"'
         if not bidding:
             yield f"sbvpp.{name}.discharge: nothing is sold without [aggregator.bidding]"
         if scenario.aggregator.control != "power":

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from fleetvpp.protocol.base import Identifier, Name, NonNegative, Positive, Section, TimeOfDay
 from fleetvpp.protocol.depot import Plug
+from fleetvpp.protocol.messages.chargers import Timing as Timing
 from fleetvpp.protocol.messages.charging_slots import TariffPeriod
 from fleetvpp.protocol.messages.planning import Algorithm
 from fleetvpp.protocol.scenario.markets import BiddingConfig, DischargeConfig
@@ -47,7 +48,7 @@ class SbvppConfig(Level):
     feeder: Name | None = Field(default=None, description="Without one, the site has no distributor.")
     limit_kw: Positive = Field(description="The site's grid connection.")
     priority: Positive = Field(default=1, description="Weight of its energy under a restriction.")
-    depot: str | None = Field(default=None, description="A folder of routes. Without it, the market rules.")
+    depot: str | None = Field(default=None, description="A folder of routes, vehicles and plugs.")
     departures: Literal["stated", "learned"] = Field(
         default="stated", description="Whether to trust the departure and energy given at plug-in."
     )
@@ -58,7 +59,7 @@ class SbvppConfig(Level):
     discharge: DischargeConfig | None = None
     regulation: RegulationConfig | None = None
     tariff: TariffConfig | None = None
-    timing: Literal["market", "tariff", "plan"] | None = None
+    timing: Timing | None = Field(default=None, description="Who chooses when its cars charge.")
 
 
 class PublicPlug(Plug, Section):

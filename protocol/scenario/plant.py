@@ -21,6 +21,7 @@ from fleetvpp.protocol.scenario.levels import (
     MarketConfig,
     RvppConfig,
     SbvppConfig,
+    Timing,
 )
 from fleetvpp.protocol.scenario.markets import DischargeConfig
 from fleetvpp.protocol.scenario.names import (
@@ -124,6 +125,15 @@ class UncheckedScenario(Section):
     def bid_at(self, day: date) -> datetime:
         return self.day_ahead_gate(day) - self.live_margin
 
+    def plans_at(self, day: date) -> datetime:
+        """When a depot makes the plan on which that day's bids rest."""
+        return self.bid_at(day) - QUARTER
+
+    @property
+    def begins_at(self) -> datetime:
+        """The agents begin here, on the day before the start, to plan and buy for the first day."""
+        return self.plans_at(self.start)
+
     def first_open_day(self, since: date, now: datetime) -> date:
         """The first day, from that one on, whose day-ahead gate has not closed."""
         while self.day_ahead_gate(since) < now:
@@ -136,7 +146,6 @@ class UncheckedScenario(Section):
 
     @property
     def first_bid_at(self) -> datetime:
-        """The agents begin here, the day before the start, to buy the first day's baseline."""
         return self.bid_at(self.start)
 
     @property
@@ -155,10 +164,18 @@ class UncheckedScenario(Section):
             RECORDER: "recorder",
         }
 
+    def timing_of(self, company: str) -> Timing:
+        """Who chooses when a company's cars charge. Its rental cars always follow their community."""
+        config = self.sbvpp[company]
+        has_plan = config.depot or (company in self.rental_companies and company not in self.simulator.fleets)
+        return config.timing or (
+            "tariff" if config.tariff else "plan" if has_plan or not self.has_market else "market"
+        )
+
     @property
     def market_companies(self) -> list[str]:
-        rentals = self.rental_companies
-        return [name for name, company in self.sbvpp.items() if company.depot is None and name not in rentals]
+        """Those whose cars the aggregator times."""
+        return [name for name in self.sbvpp if self.timing_of(name) == "market"]
 
     @property
     def sellers(self) -> dict[str, DischargeConfig]:
@@ -206,6 +223,10 @@ class UncheckedScenario(Section):
             return 1
         requests = sum(len(other.planes) or 1 for other in self.feed.values() if other.source == own.source)
         return requests * own.terms.least_gap_s
+
+    def drivers_of(self, company: str) -> str:
+        """Who hears a company's plan, and reports on its vehicles."""
+        return SIMULATOR if self.gateway_of(company) == SIMULATOR else OPERATOR
 
     def has_real_chargers(self, grid_point: str) -> bool:
         return self.gateway_of(grid_point) in self.gateway

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from fleetvpp.agents.aggregator.trading import Trader, TradingState
 from fleetvpp.agents.recorder.ledger import Ledger
 from fleetvpp.optimizers.dispatch.decision import Policy
 from fleetvpp.optimizers.settlement import late_cost_kwh
-from fleetvpp.protocol.messages.devices import IntervalReading, MeterReadings, Session
+from fleetvpp.protocol.messages.devices import IntervalReading, Session
 from fleetvpp.protocol.quarters import at_second, quarter_of, quarter_start, quarters_touched
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.levels import AggregatorConfig, MarketConfig
@@ -65,12 +67,20 @@ class Case:
 
     def __post_init__(self) -> None:
         self.study = Study(
-            self.sessions, self.sites, self.options.grid, self.options.policy, self.options.seed
+            self.sessions,
+            self.sites,
+            self.options.grid,
+            self.options.policy,
+            self.options.seed,
+            self.setup.scenario.zone,
         )
 
     def run(self, on_quarter: Callable[[], None] = lambda: None) -> Charging:
         scenario = self.setup.scenario
-        trader = Trader(scenario, TradingState.first(scenario))
+        limit_kw = scenario.sbvpp[FLEET].limit_kw
+        trader = Trader(
+            scenario, TradingState.first(scenario), lambda quarters: np.full((1, len(quarters)), limit_kw)
+        )
         return self.study.run(trader, self.market, self.trade_from, self.quarters, on_quarter)
 
     def ledger(self, charging: Charging) -> Ledger:
@@ -92,7 +102,7 @@ class Case:
             for index, start_s, end_s, power_kw in zip(*(column.tolist() for column in charging), strict=True)
         ]
         ledger.readings[FLEET].extend(readings)
-        ledger.position.take_readings(MeterReadings.model_construct(readings=readings))
+        ledger.position.take_readings(readings)
         return ledger
 
 

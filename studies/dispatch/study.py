@@ -1,6 +1,6 @@
 """The aggregator's decisions over many days, on arrays and without a bus.
 
-The trading, the dispatch decision and the site's guard are those of the agents. Chargers are ideal,
+The trading, the dispatch decision and the scheduler are those of the agents. Chargers are ideal,
 as the simulator's are.
 """
 
@@ -11,13 +11,25 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple, Protocol
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.aggregator.trading import Trader
+from fleetvpp.agents.open_session import rows_of
 from fleetvpp.optimizers.arrays import Floats, Ints
-from fleetvpp.optimizers.charging.site_sharing import DONE_KWH, Demands, least_power_kw, plan_site
+from fleetvpp.optimizers.charging.problem import (
+    CAR,
+    DONE_KWH,
+    Cars,
+    Problem,
+    Steps,
+    Stretches,
+    least_power_kw,
+    stretches_from,
+)
+from fleetvpp.optimizers.charging.scheduler import schedule
 from fleetvpp.optimizers.dispatch.decision import SESSION, Orders, Policy, Sessions, Situation, decide
 from fleetvpp.protocol.messages.devices import Session
 from fleetvpp.protocol.quarters import QUARTER_S, at_second
@@ -53,17 +65,20 @@ class Charging(NamedTuple):
 
 class Study:
     def __init__(
-        self, sessions: Sequence[Session], sites: Sequence[str], grid: Grid, policy: Policy, seed: int
+        self,
+        sessions: Sequence[Session],
+        sites: Sequence[str],
+        grid: Grid,
+        policy: Policy,
+        seed: int,
+        zone: ZoneInfo,
     ) -> None:
         """`sessions` are in order of arrival, and `sites` names the site of each."""
         self._policy, self._seed = policy, seed
         self._site_names = list(dict.fromkeys(sites))
         numbers = {name: number for number, name in enumerate(self._site_names)}
         self._site_kw = np.array([grid.site_kw.get(name, np.inf) for name in self._site_names])
-        rows = [
-            (s.arrival.timestamp(), s.departure.timestamp(), s.energy_kwh, s.max_power_kw) for s in sessions
-        ]
-        self._facts = np.array(rows).reshape(-1, 4)
+        self._facts = np.array(rows_of(sessions)).reshape(-1, 4)
         self._arrival_s, self._departure_s, self._energy_kwh, self._power_kw = self._facts.T.copy()
         self._claim_kwh = self._energy_kwh / [session.priority for session in sessions]
         self._cars = np.zeros(len(sessions), SESSION)
@@ -72,7 +87,9 @@ class Study:
         self._cars["min_power_kw"] = least_power_kw(self._power_kw, grid.min_current_a)
         groups = [(self._cars["site"] == number, kw) for number, kw in enumerate(self._site_kw)]
         groups.append((np.ones(len(sessions), np.bool_), grid.feeder_kw))
-        self._groups = [LimitedGroup(sessions, members, kw) for members, kw in groups if np.isfinite(kw)]
+        self._groups = [
+            LimitedGroup(sessions, members, kw, zone) for members, kw in groups if np.isfinite(kw)
+        ]
         self._arrived = 0
         self._present: Ints = np.zeros(0, np.int64)
         self._stretches: list[Charging] = []
@@ -166,25 +183,44 @@ class Study:
         self.on_decision(situation)
         return decide(situation, self._policy, zlib.crc32(f"{self._seed}/{now.timestamp()}".encode()))
 
-    def _guarded(self, now_s: int, hold_until_s: int, begin_s: Floats, orders: Orders) -> Charging:
-        present, cars = self._present, self._cars[self._present]
-        is_full = orders.power_kw >= cars["power_kw"]
-        wishes = Demands(
-            now_s=now_s,
-            low_kw=np.where(is_full, 0.0, orders.power_kw),
-            full_from_s=np.where(is_full, begin_s, hold_until_s).astype(np.int64),
-            departure_s=self._departure_s[present].astype(np.int64),
-            left_kwh=cars["left_kwh"],
-            power_kw=cars["power_kw"],
-            min_power_kw=cars["min_power_kw"],
-            claim_kwh=self._claim_kwh[present],
+    def _guarded(self, now_s: int, hold_s: int, begin_s: Floats, orders: Orders) -> Charging:
+        """The orders as wishes to each site's scheduler, and what comes of them as wishes to the feeder's."""
+        present, known = self._present, self._cars[self._present]
+        cars = np.zeros(len(present), CAR)
+        cars["due_s"] = cars["departure_s"] = self._departure_s[present]
+        cars["left_kwh"], cars["claim_kwh"] = known["left_kwh"], self._claim_kwh[present]
+        cars["max_kw"], cars["min_kw"] = known["power_kw"], known["min_power_kw"]
+        cars["is_charging"], cars["hold_s"] = known["is_charging"], hold_s
+        stretches = stretches_from(
+            np.arange(len(cars)), begin_s.astype(np.int64), cars["hold_s"], orders.power_kw
         )
-        limits = [group.limit(present, self._arrived, now_s) for group in self._groups]
-        profiles = zip(present, plan_site(wishes, hold_until_s, limits), strict=True)
-        rows = np.array(
-            [(car, *s) for car, profile in profiles for s in profile if s[0] < hold_until_s]
-        ).reshape(-1, 4)
-        return Charging(rows[:, 0].astype(np.int64), *rows[:, 1:].T)
+        stretches = stretches[stretches["power_kw"] > 0]
+        for group in self._groups:
+            stretches = self._fitted(group, cars, stretches, now_s, Steps.constant(group.limit_kw))
+        if len(self._groups) > 1 and self._groups[-1].members.all():
+            # The feeder may have moved power to a site that cannot take it, so each keeps to the lower.
+            for group in self._groups[:-1]:
+                granted = stretches[group.members[present][stretches["car"]]]
+                stretches = self._fitted(
+                    group, cars, stretches, now_s, _room_kw(granted, group.limit_kw, hold_s)
+                )
+        stretches = stretches[stretches["start_s"] < hold_s]
+        start_s, end_s = (stretches[key].astype(np.float64) for key in ("start_s", "end_s"))
+        return Charging(present[stretches["car"]], start_s, end_s, stretches["power_kw"])
+
+    def _fitted(
+        self, group: LimitedGroup, cars: Cars, wishes: Stretches, now_s: int, room_kw: Steps
+    ) -> Stretches:
+        """The wishes, with those of the group's cars replaced by its schedule."""
+        is_member = group.members[self._present]
+        own = wishes[is_member[wishes["car"]] & (wishes["start_s"] < cars["hold_s"][wishes["car"]])]
+        own["car"] = (np.cumsum(is_member) - 1)[own["car"]]
+        fitted = schedule(
+            Problem(now_s, cars[is_member], room_kw, own, group.newcomers(self._arrived, now_s))
+        ).stretches
+        fitted["car"] = np.flatnonzero(is_member)[fitted["car"]]
+        stretches = np.concatenate((wishes[~is_member[wishes["car"]]], fitted))
+        return stretches[np.argsort(stretches["car"], kind="stable")]
 
     def _draw(self, cars: Ints, begin_s: Floats, end_s: Floats, power_kw: Floats) -> float:
         """Each car stops when it is full or gone. Its stretches come in order of time."""
@@ -201,6 +237,16 @@ class Study:
         real = end_s - begin_s > 1e-5
         self._stretches.append(Charging(cars[real], begin_s[real], end_s[real], power_kw[real]))
         return float(taken_kwh.sum())
+
+
+def _room_kw(granted: Stretches, limit_kw: float, until_s: int) -> Steps:
+    """Until then no more than these stretches draw together, and never more than the limit."""
+    from_s = np.unique(np.concatenate(([0, until_s], granted["start_s"], granted["end_s"])))
+    from_s = from_s[from_s <= until_s]
+    drawn_kw = ((granted["start_s"] <= from_s[:, None]) & (from_s[:, None] < granted["end_s"])) @ granted[
+        "power_kw"
+    ]
+    return Steps(from_s, np.where(from_s < until_s, np.minimum(drawn_kw, limit_kw), limit_kw))
 
 
 def _merged(parts: list[Charging]) -> Charging:

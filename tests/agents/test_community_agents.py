@@ -8,11 +8,11 @@ import pytest
 
 from fleetvpp.agents.community import operator as operator_module
 from fleetvpp.agents.community.operator import CommunityOperator
-from fleetvpp.agents.community.rental_site import RentalSite
 from fleetvpp.agents.community.run_results import CommunityLedger
 from fleetvpp.agents.grid.evpp import Evpp
 from fleetvpp.agents.runtime.links import envelop
 from fleetvpp.agents.runtime.role import HandlingError
+from fleetvpp.agents.site.role import Site
 from fleetvpp.deploy.local.hosting import make_role
 from fleetvpp.deploy.local.setup_share import share_of
 from fleetvpp.inputs.scenario_file import load_setup
@@ -27,7 +27,14 @@ from fleetvpp.protocol.messages.community import (
     MemberReadings,
     MemberStatement,
 )
-from fleetvpp.protocol.messages.devices import EndDeviceControls, Stretch, clip, energy_of
+from fleetvpp.protocol.messages.devices import (
+    EndDeviceControls,
+    EndDeviceEvent,
+    EndDeviceEvents,
+    Stretch,
+    clip,
+    energy_of,
+)
 from fleetvpp.protocol.messages.grid import (
     DERGroupForecasts,
     GridLimits,
@@ -128,31 +135,44 @@ def test_a_day_that_defeats_the_solver_costs_only_its_member(setup, monkeypatch)
 
 
 def planned_alone(setup):
-    site = RentalSite("rentals", share_of(setup, "rentals"))
+    site = Site("rentals", share_of(setup, "rentals"))
     (submitted,) = written(site.turn(at(-7), may_wake=True), MemberDay)
     assert submitted.member.charging_limit_kw == [33]
     out = site.turn(at(-0.25), may_wake=True)
-    return (
-        site,
-        out,
-        {control.charger_id: control.profile for control in written(out, EndDeviceControls)[0].controls},
-    )
+    return site, out, planned(site)
+
+
+def plugged_for_first_charge(site):
+    """The car whose charge comes first is plugged in for it. Returns it, and what it is ordered."""
+    time, car = min((plan[0].start, car) for car, plan in planned(site).items() if plan)
+    event = EndDeviceEvent(kind="plugged", time=time, charger_id=car, session_id=car, vehicle_id=car)
+    return car, ordered(tell(site, time, "simulator", EndDeviceEvents(events=[event])))[car]
+
+
+def ordered(out):
+    return {control.charger_id: control.profile for control in written(out, EndDeviceControls)[0].controls}
+
+
+def planned(site):
+    return {key: car.plan for key, car in site.state.rentals.cars.items()}
 
 
 def test_a_company_that_hears_nothing_from_the_operator_still_charges_its_cars(setup):
-    _, out, profiles = planned_alone(setup)
-    assert len(written(out, DepotPlan)[0].trips) == 6
+    site, out, profiles = planned_alone(setup)
+    trips = written(out, DepotPlan)[0].trips
+    assert len(trips) == 6
     assert sum(map(energy_of, profiles.values())) == pytest.approx(160 / 0.9, abs=0.01)
+    car, profile = plugged_for_first_charge(site)
+    leaves = min(trip.start for trip in trips if trip.vehicle_id == car and trip.start > profile[0].start)
+    assert profile == clip(profiles[car], until=leaves)
 
 
 def test_a_restriction_is_kept_and_the_energy_is_made_up(setup):
     site, _, profiles = planned_alone(setup)
     assert sum(energy_of(clip(profile, at(12), at(16))) for profile in profiles.values()) > 40
     limit = PowerLimit(start=at(12), end=at(16), limit_kw=2)
-    out = tell(site, at(-0.1), "distributor", GridLimits(limits={"rentals": [limit]}))
-    profiles |= {
-        control.charger_id: control.profile for control in written(out, EndDeviceControls)[0].controls
-    }
+    tell(site, at(0), "distributor", GridLimits(limits={"rentals": [limit]}))
+    profiles = planned(site)
     for quarter in range(96):
         kw = 4 * sum(
             energy_of(clip(profile, at(quarter / 4), at(quarter / 4 + 0.25))) for profile in profiles.values()
@@ -162,14 +182,13 @@ def test_a_restriction_is_kept_and_the_energy_is_made_up(setup):
 
 
 def test_a_charger_that_delivers_nothing_is_noticed_and_ordered_again(setup):
-    site, _, profiles = planned_alone(setup)
-    car, profile = min(profiles.items(), key=lambda item: item[1][0].start)
-    now = site.state.wake_at
-    assert profile[0].start < now <= profile[0].start + timedelta(minutes=15)
-    again = {
-        c.charger_id: c.profile for c in written(site.turn(now, may_wake=True), EndDeviceControls)[0].controls
-    }
-    assert energy_of(again[car]) > energy_of(clip(profile, since=now)) + 0.1
+    site, _, before = planned_alone(setup)
+    car, profile = plugged_for_first_charge(site)
+    while (now := site.state.wake_at) <= profile[0].start:
+        site.turn(now, may_wake=True)
+    assert now <= profile[0].start + timedelta(minutes=15)
+    site.turn(now, may_wake=True)
+    assert energy_of(planned(site)[car]) > energy_of(clip(before[car], since=now)) + 0.1
 
 
 def test_a_member_is_given_no_other_members_day_or_script(setup):
@@ -184,9 +203,11 @@ def test_version_1_messages_and_states_open_whole_and_carry_on(setup):
     for line in (folder / "messages.jsonl").read_bytes().splitlines():
         stored = json.loads(line)["payload"]
         assert decode(line).payload.model_dump(mode="json", exclude_unset=True) == stored
-    operator, site = CommunityOperator(setup), RentalSite("rentals", setup)
+    operator, site = CommunityOperator(setup), Site("rentals", setup)
     for role, name in ((operator, "operator-state.json"), (site, "rentals-state.json")):
-        role.state = type(role.state).model_validate_json((folder / name).read_bytes())
+        role.state = type(role.state).model_validate(
+            role.upgraded_state(json.loads((folder / name).read_bytes()))
+        )
     (settlement,) = written(operator.turn(at(24), may_wake=True), CommunitySettlement)
     assert [statement.deviation_kwh for statement in settlement.statements] == [20, 0, 0, 0]
     assert written(site.turn(at(24), may_wake=True), MemberReadings)
@@ -198,7 +219,7 @@ def test_a_community_keeps_its_roles_beside_a_price_maker(tmp_path):
     plain = [type(make_role(name, setup, tmp_path)) for name in names]
     setup.scenario.aggregator = AggregatorConfig(bidding=BiddingConfig())
     assert [type(make_role(name, setup, tmp_path)) for name in names] == plain
-    assert {role.__name__ for role in plain} == {"CommunityOperator", "SimulatedMember", "RentalSite"}
+    assert {role.__name__ for role in plain} == {"CommunityOperator", "SimulatedMember", "Site"}
 
 
 def test_the_aggregator_asks_no_member_of_a_community_to_discharge():
@@ -237,7 +258,7 @@ def test_a_company_claims_its_share_of_a_restriction_for_charging_that_is_still_
     prices.import_per_kwh, prices.peak_per_kw = [0.2] + [0.3] * 7 + [0.1] * 3 + [0.3] * 37, 0
     rentals.vehicles, rentals.requests = rentals.vehicles[:1], rentals.requests[:1]
     rentals.vehicles[0].initial_kwh = 18
-    site = RentalSite("rentals", own)
+    site = Site("rentals", own)
     site.turn(at(-7), may_wake=True)
     (forecast,) = written(site.turn(at(-0.25), may_wake=True), DERGroupForecasts)
 

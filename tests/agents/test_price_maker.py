@@ -9,11 +9,10 @@ from hypothesis import strategies as st
 from chargers import live_scenario
 from fleetvpp.agents.aggregator.role import Aggregator
 from fleetvpp.agents.recorder.summary import peak_kw
-from fleetvpp.agents.site.discharging_site import DischargingSite
 from fleetvpp.deploy.local.hosting import make_role
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.optimizers.charging.discharging import discharge_kw
-from fleetvpp.optimizers.charging.site_sharing import Demands, Limit
+from fleetvpp.optimizers.charging.problem import NEWCOMER, Problem, Steps
 from fleetvpp.optimizers.forecasting.flexibility import Flexibility, flexibility_of, store_of
 from fleetvpp.protocol.messages.actions import Action
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
@@ -50,7 +49,8 @@ from fleetvpp.protocol.setup import Setup
 from fleetvpp.simulator.chargers import Chargers
 from fleetvpp.simulator.curve_market import CurveMarket
 from plant import MARKETS, copy_markets, play
-from support import SMALL, at, session, tell, written
+from scheduling import car, cars_of
+from support import SMALL, at, session, site_of, tell, written
 
 NO_UTILITY = ("sbvpp.utility", "simulator.regulation")
 
@@ -134,11 +134,13 @@ def test_a_day_is_settled_again_when_its_meters_report_late():
     assert not written(tell(aggregator, at(23.5), "carsharing", readings(22.5, 23)), Settlement)
 
 
-@pytest.mark.parametrize(("limit_kw", "waits"), [(50, True), (30, False)])
-def test_a_site_with_real_chargers_forecasts_the_waiting_that_its_limit_allows(tmp_path, limit_kw, waits):
+@pytest.mark.parametrize(("limit_kw", "backlog_kwh"), [(50, 56), (30, 56), (6, 6 * 6.75)])
+def test_a_site_with_real_chargers_forecasts_the_waiting_that_its_limit_allows(
+    tmp_path, limit_kw, backlog_kwh
+):
     scenario = live_scenario(plant="aggregator.bidding = {}")
     scenario.start, scenario.sbvpp["yard"].limit_kw = date(2026, 6, 2), limit_kw
-    site = make_role("yard", Setup(plant="live", scenario=scenario), tmp_path)
+    site = make_role("yard", Setup.model_construct(scenario=scenario), tmp_path)
     nights = [
         session(f"{day}-{n}", 18 - 24 * day, 30 - 24 * day, 14) for day in range(1, 14) for n in range(4)
     ]
@@ -146,7 +148,7 @@ def test_a_site_with_real_chargers_forecasts_the_waiting_that_its_limit_allows(t
     sent = tell(site, at(10), "operator", SessionHistory(sessions=nights, until=at(10)))
     points = {point.time: point for point in written(sent, FlexibilityForecast, "aggregator")[-1].points}
     assert points[at(19)].on_arrival_kwh == 4 * 1.75
-    assert points[at(23)].most_backlog_kwh == 4 * 14 * waits
+    assert points[at(23)].most_backlog_kwh == backlog_kwh
     assert type(site.state).model_validate_json(site.state.model_dump_json()) == site.state
 
 
@@ -174,28 +176,16 @@ def test_the_store_can_be_kept_from_wherever_the_fleet_is(seed):
 
 
 def test_cars_discharge_only_what_can_be_refilled_under_the_limit():
-    def given_kw(limit_kw, peak_kw=0.0):
-        hours, left_kwh, power_kw = (
-            np.array([1.5, 1.5, 0.5, 9, 9]),
-            np.array([0, 0, 0, 9, 0.0]),
-            np.full(5, 8.0),
-        )
-        cars = Demands(
-            0,
-            np.zeros(5),
-            np.zeros(5, int),
-            (hours * 3600).astype(int),
-            left_kwh,
-            power_kw,
-            power_kw / 8,
-            power_kw,
-        )
-        limit = Limit(np.ones(5, bool), np.array([0, 900]), np.array([40, limit_kw]), 40, peak_kw)
-        return discharge_kw(cars, np.array([10, 10, 10, 10, 0.0]), limit, 900, 100, 0.8).tolist()
+    def given_kw(limit_kw, newcomers_kw=0.0):
+        stays = [(0, 1.5), (0, 1.5), (0, 0.5), (9, 9), (0, 9)]
+        cars = cars_of(*(car(kwh, hours, 8, min_kw=1, claim_kwh=8, round_trip=0.8) for kwh, hours in stays))
+        newcomers = np.array([(900, 900 + 9 * 3600, 9 * newcomers_kw, 0, 9)], NEWCOMER)
+        problem = Problem(0, cars, Steps(np.array([0, 900]), np.array([40, limit_kw])), newcomers=newcomers)
+        return discharge_kw(problem, np.array([10, 10, 10, 10, 0.0]), 900, 100).tolist()
 
     assert given_kw(40) == [8, 8, 0, 3.2, 0]
     assert 0 < sum(given_kw(2)) < 12
-    assert sum(given_kw(30, peak_kw=24)) == 0
+    assert sum(given_kw(30, newcomers_kw=30)) == 0
 
 
 @pytest.mark.slow
@@ -243,7 +233,8 @@ def test_operators_and_lost_answers_cost_no_driver_energy(tmp_path):
 def test_an_order_keeps_a_full_car_from_discharging(order):
     def given_kw(*orders):
         scenario, car = load_setup(SMALL).scenario, session("car", 8, 20, 1.75)
-        site = DischargingSite("office", scenario, DischargeConfig(depth_kwh=10))
+        scenario.sbvpp["office"].discharge = DischargeConfig(depth_kwh=10)
+        site = site_of("office", scenario)
         ids = {"charger_id": "plug-car", "session_id": "car"}
         plugged = EndDeviceEvent(kind="plugged", time=at(8), need=car, **ids)
         history = SessionHistory(sessions=[session("old", -40, -30, 7)], until=at(0))

@@ -207,7 +207,6 @@ def test_an_external_member_submits_with_a_plain_mqtt_client(tmp_path):
         ("members.homes]", "members.recorder]", "the name 'recorder' is reserved"),
         ("members.homes]", "members.houses]", "has no member of this name"),
         ("load_spread = 0.1", "external = true", 'this needs clock = "wall"'),
-        ("limit_kw = 33", 'limit_kw = 33\ndepot = "x"', "a company with a depot"),
         ("days = 3", "days = 4", "prices.csv has nothing for 2026-06-05"),
         ('"community.toml"', '"none.toml"', "community.file: there is no file"),
     ],

@@ -4,6 +4,7 @@ from datetime import datetime
 
 import pytest
 
+from fleetvpp.inputs.scenario_file import load_demo
 from fleetvpp.protocol.messages.charging_slots import ChargingSlots, ContractDecisions
 from fleetvpp.protocol.messages.devices import clip
 from fleetvpp.protocol.messages.grid import GridLimits, Restrictions
@@ -81,7 +82,7 @@ def test_reserve_is_called_only_within_its_offer_and_the_settlement_matches_the_
     (settled,) = recorded(demo, Settlement)
     for key, value in settled.payload.model_dump(exclude={"day"}).items():
         assert value == pytest.approx(summary(demo)["account"][key], abs=1e-3)
-    cars = [r for r in rows(demo / "meters.csv") if "carsharing" in r["charger_id"] and "06-02" in r["time"]]
+    cars = [r for r in rows(demo / "meters.csv") if "public" not in r["charger_id"] and "06-02" in r["time"]]
     assert sum(float(row["energy_kwh"]) for row in cars) == pytest.approx(
         settled.payload.energy_kwh, abs=0.01
     )
@@ -90,9 +91,28 @@ def test_reserve_is_called_only_within_its_offer_and_the_settlement_matches_the_
 def test_energy_put_off_past_the_end_is_no_saving(demo):
     result = summary(demo)
     ours, theirs = result["account"], result["on_arrival_account"]
-    saved = theirs["imbalance_cost"] - ours["imbalance_cost"] + ours["reserve_revenue"]
+    deferred_kwh = theirs["energy_kwh"] - ours["energy_kwh"]
+    mean_price_per_kwh = sum(load_demo(live=False).scenario.simulator.hourly_prices_per_mwh) / 24 / 1000
+    saved = theirs["total_cost"] - ours["total_cost"] - deferred_kwh * mean_price_per_kwh
     assert result["deferred"]["energy_kwh"] > 50
     assert result["cost_saving_percent"] == pytest.approx(100 * saved / theirs["total_cost"], abs=0.01)
+
+
+def test_the_market_times_the_vans_too_and_one_waits_for_a_cheap_hour(demo):
+    result, prices = summary(demo), load_demo(live=False).scenario.simulator.hourly_prices_per_mwh
+    metered = [
+        r for r in rows(demo / "meters.csv") if "public" not in r["charger_id"] and "06-02" in r["time"]
+    ]
+    assert result["account"]["energy_kwh"] >= 0.9 * sum(float(row["energy_kwh"]) for row in metered)
+    arrivals = {
+        row["session_id"]: datetime.fromisoformat(row["arrival"]) for row in rows(demo / "sessions.csv")
+    }
+    starts = {
+        row["session_id"]: datetime.fromisoformat(row["start"])
+        for row in reversed(rows(demo / "charging.csv"))
+    }
+    vans = (key for key in starts if "van" in key)
+    assert max(prices[arrivals[key].hour] - prices[starts[key].hour] for key in vans) >= 30
 
 
 def test_an_outside_scorer_agrees(demo):

@@ -8,8 +8,6 @@ from types import SimpleNamespace
 import pytest
 
 from chargers import KW_PER_A, live_scenario
-from fleetvpp.agents.site.live_depot import LiveDepot
-from fleetvpp.agents.site.live_site import LiveSite
 from fleetvpp.gateways.register import Register
 from fleetvpp.gateways.role import Gateway
 from fleetvpp.inputs.scenario_file import load_setup
@@ -20,7 +18,7 @@ from fleetvpp.protocol.messages.devices import EndDeviceEvents, MeterReadings, e
 from fleetvpp.protocol.messages.field import DeviceOrders, DeviceReport, DeviceReports
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, SessionHistory
 from fleetvpp.protocol.messages.grid import GridLimits
-from support import SMALL, at, session
+from support import SMALL, at, session, site_of
 
 METER = 'meter = { topic = "main" }'
 
@@ -46,7 +44,8 @@ class Box:
 class Night:
     def __init__(self, *arguments, depot=None, building_kw=None, step_s=30, **options):
         scenario = live_scenario(*arguments, **options).model_copy(update={"start": date(2026, 6, 2)})
-        company = LiveDepot("yard", scenario, depot) if depot else LiveSite("yard", scenario)
+        scenario.sbvpp["yard"].depot = depot and "yard"
+        company = site_of("yard", scenario, depot)
         self.roles = {"gate": Gateway("gate", scenario), "yard": company}
         self.boxes = {key: Box() for key in scenario.gateway["gate"].chargers}
         self.now, self.step_s, self.building_kw = at(0), step_s, building_kw
@@ -218,9 +217,9 @@ def test_a_depots_van_waits_for_the_cheap_hours_and_has_its_energy_when_it_leave
         "unavailable": [],
     }
     night = Night("a", depot=depot.model_copy(update=changes), step_s=60)
-    night.roles["yard"].state.plugs.vehicle_kw[van.vehicle_id] = 11
+    night.roles["yard"].state.memory.vehicle_kw[van.vehicle_id] = 11
     box = night.plug("a", vehicle=van.vehicle_id)
-    planned_start = night.roles["yard"].state.log.charges[0].start
+    planned_start = night.roles["yard"].state.depot.log.charges[0].start
     night.run_until(0.3)
     assert (box.kwh, planned_start > night.now) == (0, True)
     night.run_until(1.5)

@@ -33,7 +33,7 @@ cancelled_routes = ["nowhere"]"""
         ("days = 1", "", "days: this key is required"),
         ("version = 1", "version = 2", "version: .* later release"),
         ("T16:00:00", "T11:00:00", r"simulator.restrictions\[1\].end"),
-        ("fleets.office", "fleets.vans", "simulator.fleets.vans"),
+        ("fleets.office", "fleets.nobody", "simulator.fleets.nobody"),
         ("[market]", INCIDENT + "\n[market]", r"simulator.incidents\[1\]: 'nowhere' is not one of"),
         ("seed = 1", "seed = ", "line 7"),
     ],

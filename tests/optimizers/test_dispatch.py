@@ -5,7 +5,7 @@ import pytest
 
 from fleetvpp.optimizers.dispatch.decision import SESSION, Policy, Situation, decide, pose, solve_slots
 from fleetvpp.optimizers.dispatch.window import cost_and_gap
-from fleetvpp.optimizers.forecasting.baseline import demand_of, reserve_offer_kw, steer
+from fleetvpp.optimizers.forecasting.baseline import demand_of, reserve_offer_kw, steer, within_room
 from fleetvpp.optimizers.forecasting.stay_forecast import guess_need
 from fleetvpp.optimizers.forecasting.weekdays import alike_weekdays
 from fleetvpp.optimizers.load_profile import energy_by_step
@@ -83,11 +83,22 @@ def test_the_baseline_buys_off_a_backlog_and_no_offer_exceeds_it():
     demand = demand_of(arrival, arrival + 6, np.full(192, 7.0), np.full(192, 7.0), np.zeros(220))
     steady = demand._make(row[50:150] for row in demand)
     target, nothing = steady.target_backlog_kwh[0], np.full(100, np.nan)
-    assert steer(steady, target, nothing, 0.0)[0].sum() == pytest.approx(700)
-    assert steer(steady, target + 40, nothing, 0.0)[0].sum() == pytest.approx(740, abs=1)
-    assert steer(steady, target, nothing, 0.1)[0].sum() == pytest.approx(700 / 1.1)
+    room = np.full(100, np.inf)
+    assert steer(steady, target, nothing, 0.0, room)[0].sum() == pytest.approx(700)
+    assert steer(steady, target + 40, nothing, 0.0, room)[0].sum() == pytest.approx(740, abs=1)
+    assert steer(steady, target, nothing, 0.1, room)[0].sum() == pytest.approx(700 / 1.1)
     assert reserve_offer_kw(7, 0, 140) == (28, 0)
     assert reserve_offer_kw(7, 140, 140) == (0, 28)
+
+
+def test_a_site_bids_only_what_its_room_can_keep():
+    """28 kWh arrive in the first hour and could wait for seven more. The room takes 2 kWh in each quarter."""
+    prices = np.array([9.0] * 24 + [1.0] * 8)
+    loose = demand_of(np.zeros(4), np.full(4, 8.0), np.full(4, 7.0), np.full(4, 7.0), prices)
+    tight = within_room(loose, np.full(32, 2.0))
+    assert loose.target_kwh.max() > 4 and tight.target_kwh.max() == pytest.approx(2)
+    assert tight.target_kwh.sum() == pytest.approx(28)
+    assert (loose.most_backlog_kwh[27], tight.most_backlog_kwh[27]) == pytest.approx((28, 8))
 
 
 def test_weekdays_are_pooled_unless_they_differ():

@@ -99,6 +99,28 @@ def test_an_operators_wish_reaches_a_company_with_a_depot(setup, wish):
     assert written(until(simulator, 1), type(wish), to=COMPANY) == [wish]
 
 
+def test_after_release_0_2_standing_controls_end_and_plugged_vehicles_are_announced_again(setup):
+    simulator, outgoing = started(setup, ("v1", "two-way"), ("car-1", "car-1"))
+    first = written(outgoing, EndDeviceEvents)[0].events
+    until(simulator, 1)
+    controls = [order("two-way", 2), order("one-way", 2), order("plug-visitor", 1, session_id="visitor")]
+    tell(simulator, at(1), COMPANY, EndDeviceControls(controls=controls))
+    simulator.after_upgrade()
+    readings, events = (out.payload for out in simulator.turn(at(1.2), may_wake=True))
+    assert {(r.charger_id, r.end) for r in readings.readings} == {
+        ("two-way", at(1.2)),
+        ("plug-visitor", at(1.2)),
+    }
+    assert (
+        events.events == [event.model_copy(update={"time": at(1.2)}) for event in first] and len(first) == 2
+    )
+    later = until(simulator, 3)
+    assert {r.charger_id for told in written(later, MeterReadings) for r in told.readings} == {"plug-visitor"}
+    assert written(later, EndDeviceEvents) == [] and list(simulator.state.chargers[COMPANY].controls) == [
+        "plug-visitor"
+    ]
+
+
 def test_a_company_with_real_chargers_has_no_simulated_vehicles(setup):
     setup.scenario.simulator.fleets = {}
     chargers = {"two-way": {"max_current_a": 16}}

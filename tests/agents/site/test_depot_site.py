@@ -4,7 +4,6 @@ import pytest
 
 from depots import assert_feasible, closed, depot, limit, plug, random_depot, route, van
 from fleetvpp.agents.runtime.role import HandlingError
-from fleetvpp.agents.site.depot_site import DepotSite
 from fleetvpp.protocol.depot import Maintenance
 from fleetvpp.protocol.messages.charging_slots import (
     ChargingRequest,
@@ -16,7 +15,7 @@ from fleetvpp.protocol.messages.charging_slots import (
     TariffPeriod,
     Tariffs,
 )
-from fleetvpp.protocol.messages.devices import EndDeviceControls, clip
+from fleetvpp.protocol.messages.devices import clip
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.messages.planning import (
     DepotChanges,
@@ -27,14 +26,14 @@ from fleetvpp.protocol.messages.planning import (
     VehicleReport,
     VehicleReports,
 )
-from support import at, small_scenario, tell, written
+from support import at, site_of, small_scenario, tell, written
 
 SCENARIO = small_scenario(("[sbvpp.vans]", "[sbvpp.vans]\nsearch = { generations = 5, local_search = 5 }"))
 DAY = [route(f"r{n}", 6 + 1.5 * n, 9 + 1.5 * n) for n in range(6)]
 
 
 def started(site):
-    role = DepotSite("vans", SCENARIO, site)
+    role = site_of("vans", SCENARIO, site)
     return role, role.turn(at(0), may_wake=True)
 
 
@@ -76,7 +75,7 @@ def test_a_sick_driver_or_broken_van_moves_only_its_own_routes(resource):
 def test_a_broken_plug_gets_no_power():
     role, _ = started(depot(DAY, plugs=[plug("p1"), plug("p2")]))
     outgoing = tell(role, at(5), "simulator", DepotChanges(unavailable=[closed("p1", 5, 99)]))
-    assert [bool(c.profile) for c in written(outgoing, EndDeviceControls)[0].controls] == [False, True]
+    assert {charge.plug_id for charge in plan_of(outgoing).charges} == {"p2"}
 
 
 def test_a_route_is_added_and_another_cancelled():
@@ -116,7 +115,7 @@ def test_an_option_changes_by_message_and_a_bad_one_changes_nothing():
 
 def test_a_replan_starts_from_the_last_population():
     role, _ = started(depot(DAY))
-    assert {len(keys) for keys in role.state.population.values()} == {20}
+    assert {len(keys) for keys in role.state.depot.population.values()} == {20}
     (search,) = written(tell(role, at(1), "grid", GridLimits(limits={"vans": []})), Prioritisation)
     assert search.evaluations == 2
 
@@ -157,7 +156,7 @@ def test_a_van_that_returns_as_planned_causes_no_new_plan():
 def test_a_report_of_an_unknown_vehicle_is_refused_by_name(event):
     stranger = VehicleReport(vehicle_id="typo", time=at(1), event=event, battery_kwh=5)
     with pytest.raises(HandlingError, match="'typo' is not one of the depot's vehicles"):
-        tell(DepotSite("vans", SCENARIO, depot(DAY)), at(1), "simulator", VehicleReports(reports=[stranger]))
+        tell(site_of("vans", SCENARIO, depot(DAY)), at(1), "simulator", VehicleReports(reports=[stranger]))
 
 
 def asked(outgoing):

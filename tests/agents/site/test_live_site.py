@@ -6,9 +6,6 @@ import pytest
 
 from chargers import live_scenario
 from fleetvpp.agents.runtime.role import HandlingError
-from fleetvpp.agents.site.live_depot import LiveDepot
-from fleetvpp.agents.site.live_site import LiveSite
-from fleetvpp.agents.site.market_site import MarketSite
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow, ChargerStates
@@ -23,7 +20,7 @@ from fleetvpp.protocol.messages.devices import (
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, FlexibleSessions, SessionHistory
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.messages.planning import DepotPlan
-from support import SMALL, at, session, small_scenario, tell, written
+from support import SMALL, at, session, site_of, small_scenario, tell, written
 
 RATED_KW = 11.04
 
@@ -34,7 +31,7 @@ def scenario(**options):
 
 def site_with_history(**options):
     """Every day a car comes at 8:00, takes 10 kWh and leaves at 17:00; the market holds all until noon."""
-    site = LiveSite("yard", scenario(**options))
+    site = site_of("yard", scenario(**options))
     days = [session("old", 8 - 24 * n, 17 - 24 * n, 10, RATED_KW) for n in range(1, 41)]
     tell(site, at(0), "operator", SessionHistory(sessions=days, until=at(0)))
     tell(site, at(8), "aggregator", DERGroupDispatches(starts={}, hold_until=at(12)))
@@ -79,7 +76,7 @@ def need(site, charger="a"):
 
 
 def test_with_nothing_to_go_by_a_plug_in_gets_full_power_at_once_and_yields():
-    first = control(event(LiveSite("yard", scenario()), 8.05))
+    first = control(event(site_of("yard", scenario()), 8.05))
     assert (first.profile[0].start, first.profile[0].power_kw, first.yields) == (at(8.05), RATED_KW, True)
 
 
@@ -129,7 +126,7 @@ def test_charge_now_overrides_the_market_but_not_the_grid():
 
 
 def test_the_plan_keeps_to_the_headroom_that_the_gateway_reports():
-    site = LiveSite("yard", scenario())
+    site = site_of("yard", scenario())
     book(site, 8, charger_id="a", departure=at(9), energy_kwh=30)
     event(site, 8)
     states = ChargerStates(site="yard", headroom_kw=6)
@@ -137,12 +134,12 @@ def test_the_plan_keeps_to_the_headroom_that_the_gateway_reports():
 
 
 def test_a_session_is_learned_as_it_really_was():
-    site = LiveSite("yard", scenario())
+    site = site_of("yard", scenario())
     event(site, 8)
     metered(site, 8, 10, 7)
     (learned,) = written(event(site, 15, "unplugged"), SessionHistory)[0].sessions
     assert (learned.departure, learned.energy_kwh, learned.max_power_kw) == (at(15), 7, 3.5)
-    assert not site.state.stays and not site.state.sated
+    assert not site.state.stays
 
 
 @pytest.mark.parametrize(
@@ -155,25 +152,27 @@ def test_a_session_is_learned_as_it_really_was():
 )
 def test_a_wish_that_cannot_be_met_is_refused_with_the_cause(payload, fault):
     with pytest.raises(HandlingError, match=fault):
-        tell(LiveSite("yard", scenario()), at(8), "operator", payload)
+        tell(site_of("yard", scenario()), at(8), "operator", payload)
 
 
 def test_the_route_plan_outranks_a_booking_at_whichever_plug_the_van_takes():
     depot = load_setup(SMALL).depots["vans"]
     plugs = [depot.plugs[0].model_copy(update={"plug_id": "a"})]
     vehicles = [van.model_copy(update={"initial_kwh": van.reserve_kwh}) for van in depot.vehicles]
-    site = LiveDepot("yard", scenario(), depot.model_copy(update={"plugs": plugs, "vehicles": vehicles}))
+    planned = scenario()
+    planned.sbvpp["yard"].timing = "plan"
+    site = site_of("yard", planned, depot.model_copy(update={"plugs": plugs, "vehicles": vehicles}))
     (plan,) = written(site.turn(at(0), may_wake=True), DepotPlan, to="operator")
     trip = min(plan.trips, key=lambda trip: trip.start)
     kwh = energy_of(c for c in plan.charges if c.vehicle_id == trip.vehicle_id and c.start < trip.start)
     book(site, 0.1, charger_id="b", departure=at(23), energy_kwh=1)
     outgoing = event(site, 0.1, charger="b", vehicle=trip.vehicle_id)
-    assert kwh > 1 and need(site._plugs, "b") == ("plan", trip.start, kwh)
+    assert kwh > 1 and need(site, "b") == ("plan", trip.start, kwh)
     profile = control(outgoing, "b").profile
     assert energy_of(profile) >= kwh and profile[-1].end <= trip.start
-    assert {out.destination for out in outgoing} == {"gate"}
+    assert "aggregator" not in {out.destination for out in outgoing}
     event(site, 0.1)
-    assert site.state.plugs.stays["a-1"].planned_vehicle_id == plan.charges[0].vehicle_id
+    assert site.state.stays["a-1"].vehicle_id == plan.charges[0].vehicle_id
 
 
 def test_a_simulated_session_obeys_charge_now_and_a_new_departure():
@@ -181,7 +180,7 @@ def test_a_simulated_session_obeys_charge_now_and_a_new_departure():
         ChargeNow(charger_ids=["plug-a"]),
         Bookings(bookings=[Booking(charger_id="plug-a", departure=at(10))]),
     ):
-        site, arrived = MarketSite("office", small_scenario()), session("a", 8, 17, 7)
+        site, arrived = site_of("office", small_scenario()), session("a", 8, 17, 7)
         tell(site, at(0), "simulator", SessionHistory(sessions=[session("a", -40, -30, 7)], until=at(0)))
         tell(site, at(8), "aggregator", DERGroupDispatches(starts={}, hold_until=at(12)))
         plugged = EndDeviceEvent(

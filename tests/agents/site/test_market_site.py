@@ -1,18 +1,24 @@
 import pytest
 
-from fleetvpp.agents.site.discharging_site import DischargingSite
-from fleetvpp.agents.site.market_site import MarketSite
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.messages.chargers import Booking, Bookings
-from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvent, EndDeviceEvents, energy_of
+from fleetvpp.protocol.messages.devices import (
+    EndDeviceControls,
+    EndDeviceEvent,
+    EndDeviceEvents,
+    IntervalReading,
+    MeterReadings,
+    clip,
+    energy_of,
+)
 from fleetvpp.protocol.messages.flexibility import DERGroupDispatches, DischargeRequest, SessionHistory
 from fleetvpp.protocol.messages.grid import GridLimits
 from fleetvpp.protocol.scenario.markets import DischargeConfig
-from support import at, session, small_scenario, tell, written
+from support import at, session, site_of, small_scenario, tell, written
 
 
 def site_holding(until_h):
-    site = MarketSite("office", small_scenario())
+    site = site_of("office", small_scenario())
     tell(site, at(0), "simulator", SessionHistory(sessions=[session("a", -40, -30, 7)], until=at(0)))
     tell(site, at(8), "aggregator", DERGroupDispatches(starts={}, hold_until=at(until_h)))
     return site
@@ -39,6 +45,7 @@ def test_a_session_starts_when_the_aggregator_says():
 def test_everyone_charges_when_the_aggregator_falls_silent():
     site = site_holding(8.5)
     plug_in(site, session("a", 8, 17, 7))
+    assert stretches(site.turn(site.state.wake_at, may_wake=True)) == []
     assert stretches(site.turn(site.state.wake_at, may_wake=True)) == [(at(8.5), at(9.5), 7)]
 
 
@@ -50,7 +57,7 @@ def test_a_coming_restriction_ends_a_hold_that_would_leave_a_driver_short():
     site = site_holding(12)
     plug_in(site, session("a", 8, 14, 7))
     limits = GridLimits(limits={"office": [PowerLimit(start=at(10), end=at(15), limit_kw=0)]})
-    assert stretches(tell(site, at(8.5), "grid", limits)) == [(at(8.5), at(9.5), 7)]
+    assert stretches(tell(site, at(8.5), "grid", limits)) == [(at(9), at(10), 7)]
 
 
 def test_the_connection_outranks_the_drivers_need():
@@ -63,22 +70,25 @@ def test_a_bookings_priority_earns_it_more_of_a_limit_that_leaves_both_short():
         plug_in(site, session(name, 8, 9, 30, kw=30))
     booking = Booking(charger_id="plug-a", departure=at(9), priority=3)
     tell(site, at(8), "operator", Bookings(bookings=[booking]))
-    given_kwh = [energy_of(site.state.sessions[name].profile) for name in "ab"]
+    given_kwh = [energy_of(site.state.stays[name].profile) for name in "ab"]
     assert given_kwh == pytest.approx([25, 15], abs=0.01)
 
 
 @pytest.mark.parametrize("still_discharges", [False, True])
 def test_a_discharging_car_gets_its_need_and_refill_after_a_change_of_scenario(still_discharges):
-    scenario, terms = small_scenario(), DischargeConfig(depth_kwh=10)
-    before = DischargingSite("office", scenario, terms)
+    plain, scenario, terms = small_scenario(), small_scenario(), DischargeConfig(depth_kwh=10)
+    scenario.sbvpp["office"].discharge = terms
+    before = site_of("office", scenario)
     tell(before, at(0), "simulator", SessionHistory(sessions=[session("a", -40, -30, 7)], until=at(0)))
     plug_in(before, session("car", 8, 20, 3))
-    (given,) = stretches(tell(before, at(8), "aggregator", DischargeRequest(time=at(8), power_kw=4)))
+    given, *_ = stretches(tell(before, at(8), "aggregator", DischargeRequest(time=at(8), power_kw=4)))
     assert given == (at(8), at(8.25), -4)
 
-    site = DischargingSite("office", scenario, terms) if still_discharges else MarketSite("office", scenario)
+    site = site_of("office", scenario if still_discharges else plain)
     site.state, site.now = type(site.state).model_validate_json(before.state.model_dump_json()), at(8.1)
     site.adapt()
-    assert ("car" in site.state.sessions) != still_discharges
-    ((start, end, kw),) = stretches(site.turn(at(8.25), may_wake=True))
-    assert kw * (end - start).total_seconds() / 3600 == pytest.approx(3 + 1 / terms.round_trip, abs=0.01)
+    assert bool(site.state.stays["car"].depth_kwh) == still_discharges
+    reading = IntervalReading(start=at(8), end=at(8.25), power_kw=-4, charger_id="plug-car", session_id="car")
+    tell(site, at(8.25), "simulator", MeterReadings(readings=[reading]))
+    ordered = clip(site.state.stays["car"].profile, since=at(8.25))
+    assert energy_of(ordered) == pytest.approx(3 + 1 / terms.round_trip, abs=0.01)

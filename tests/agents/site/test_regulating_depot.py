@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fleetvpp.agents.recorder.summary import peak_kw
-from fleetvpp.agents.site.parking import depot_split, parked_periods
+from fleetvpp.agents.site.fleet.parking import depot_split, parked_periods
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.messages.devices import EndDeviceControls, clip
 from fleetvpp.protocol.messages.market import MarketSettlement, RegulationBid

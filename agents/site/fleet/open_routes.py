@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-from fleetvpp.agents.site.long_routes import OutsideCharges, wants_stop
+from fleetvpp.agents.site.fleet.long_routes import OutsideCharges, wants_stop
 from fleetvpp.agents.site.planning.changes import Changes
 from fleetvpp.agents.site.planning.jobs import Job, in_parts, job_for, relayed
 from fleetvpp.agents.site.planning.situation import Situation

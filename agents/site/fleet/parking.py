@@ -9,6 +9,7 @@ from fleetvpp.agents.minute_grid import MINUTE
 from fleetvpp.agents.site.planning.regulation_split import NoSplitError, PeriodSplit, Split, split_fleet
 from fleetvpp.protocol.base import Period, PowerLimit
 from fleetvpp.protocol.depot import Depot, Unavailability
+from fleetvpp.protocol.messages.devices import clip
 from fleetvpp.protocol.quarters import DAY, HOUR, QUARTER, quarter_start, quarters_touched
 from fleetvpp.protocol.scenario.regulation import RegulationConfig
 
@@ -103,10 +104,14 @@ def joined(stints: Sequence[Stint]) -> list[Stint]:
     return whole
 
 
+def first_whole_quarter(since: datetime) -> datetime:
+    return quarter_start(quarters_touched(since, since).stop)
+
+
 def without(stints: Sequence[Stint], closure: Unavailability, since: datetime) -> list[Stint]:
     """Frees the quarter-hours that a closure touches, from `since` on."""
     touched, parts = quarters_touched(closure.start, closure.end), []
-    start, end = max(since, quarter_start(touched.start)), quarter_start(touched.stop)
+    start, end = max(first_whole_quarter(since), quarter_start(touched.start)), quarter_start(touched.stop)
     for stint in stints:
         if start < end and stint.is_hit_by(closure):
             parts += [stint.model_copy(update={"end": min(start, stint.end)})]
@@ -116,7 +121,7 @@ def without(stints: Sequence[Stint], closure: Unavailability, since: datetime) -
     return [stint for stint in parts if stint.start < stint.end]
 
 
-def withheld(depot: Depot, stints: Sequence[Stint], limit_kw: float) -> Depot:
+def withheld(depot: Depot, stints: Sequence[Stint], room: Sequence[PowerLimit], limit_kw: float) -> Depot:
     """The depot as its planner may use it: without the parked vehicles, their plugs and their power."""
     changeover = depot.settings.plug_changeover_min * MINUTE
     closures = [Unavailability(resource_id=s.vehicle_id, start=s.start, end=s.end) for s in stints]
@@ -125,9 +130,10 @@ def withheld(depot: Depot, stints: Sequence[Stint], limit_kw: float) -> Depot:
         for s in stints
     ]
     limits = [
-        PowerLimit(start=start, end=end, limit_kw=max(0, limit_kw - parked_kw))
+        PowerLimit(start=left.start, end=left.end, limit_kw=max(0, left.limit_kw - parked_kw))
         for start, end in pairwise(sorted({edge for s in stints for edge in (s.start, s.end)}))
         if (parked_kw := sum(s.power_kw for s in stints if s.start <= start < s.end))
+        for left in (PowerLimit(start=start, end=end, limit_kw=limit_kw), *clip(room, start, end))
     ]
     return depot.model_copy(
         update={"unavailable": depot.unavailable + closures, "limits": depot.limits + limits}

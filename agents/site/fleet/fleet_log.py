@@ -20,6 +20,9 @@ class FleetLog(Model):
     driven: list[str] = []  # The keys of all trips that have begun.
     returns: dict[str, VehicleReport] = {}  # Each vehicle's last report from the depot.
     departures: dict[str, VehicleReport] = {}
+    metered_until: dict[
+        str, datetime
+    ] = {}  # By vehicle: until then its charges are as drawn, not as planned.
     observed: list[ObservedTrip] = []
 
     def level_kwh(self, vehicle: Vehicle, efficiency: float, moment: datetime) -> float:

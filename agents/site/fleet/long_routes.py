@@ -4,8 +4,7 @@ import math
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from fleetvpp.agents.minute_grid import MINUTE
-from fleetvpp.agents.plug_pool import OVERSTAY
+from fleetvpp.agents.minute_grid import MINUTE, OVERSTAY
 from fleetvpp.agents.site.planning.jobs import Job
 from fleetvpp.agents.site.planning.situation import Situation
 from fleetvpp.protocol.base import Model
