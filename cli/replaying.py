@@ -7,6 +7,7 @@ from pathlib import Path
 import typer
 
 from fleetvpp.agents.recorder.recording import RECORDING_FILE, Recording
+from fleetvpp.cli.bill_text import sweep_lines
 from fleetvpp.cli.progress import counting, working
 from fleetvpp.cli.running import Runner
 from fleetvpp.cli.summary_text import Summary, change_lines
@@ -15,8 +16,9 @@ from fleetvpp.deploy.local import run_folder
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.studies.replay.comparison import Comparison, Difference
+from fleetvpp.studies.replay.limit_sweep import sweep_limit
 from fleetvpp.studies.replay.live import count_turns, replay_live, write_recorded_results
-from fleetvpp.studies.replay.session_log import Sources, setup_for_log
+from fleetvpp.studies.replay.session_log import COMPANY, Sources, setup_for_log
 from fleetvpp.studies.replay.simulated import compare, first_days, setup_for_recording
 from fleetvpp.tables.errors import InputError
 
@@ -29,13 +31,18 @@ def replay_log(
     timezone: str | None,
     departures: str,
     sources: Sources,
+    sweeps_limit: bool = False,
 ) -> None:
-    for source in (log, *(Path(series.file) for series in (sources.prices, sources.activations) if series)):
+    for source in (log, *sources.files):
         run_folder.refuse_own_folder(source, runner.out)
     with working(f"Reading {log}"):
         setup, scenario_text = setup_for_log(log, start, days, timezone, departures, sources)
     run, _ = runner.run(setup)
     run_folder.keep_scenario(run, scenario_text)
+    if sweeps_limit:
+        with working("Trying other limits"):
+            bill = sweep_limit(run, COMPANY)
+        print(*sweep_lines(bill), sep="\n")
 
 
 def replay_run(

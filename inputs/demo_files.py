@@ -1,10 +1,11 @@
-"""Writes the built-in scenario out."""
+"""Writes the built-in scenarios out."""
 
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from fleetvpp.inputs.site_example import site_files
 from fleetvpp.tables.errors import InputError
 
 DEMO = Path(__file__).with_name("demo")
@@ -31,7 +32,14 @@ default_share = 0.25
 
 def write_demo(folder: Path, live: bool = False) -> Path:
     """Returns the scenario's path. A live demo is the same day's work, today and on the wall clock."""
-    files = dict(_files(folder, live))
+    return _write(folder, dict(_files(folder, live)))
+
+
+def write_site_example(folder: Path) -> Path:
+    return _write(folder, {folder / name: text for name, text in site_files().items()})
+
+
+def _write(folder: Path, files: dict[Path, str]) -> Path:
     for path, text in files.items():
         if path.exists() and path.read_bytes() != text.encode():
             raise InputError(f"{path} exists and differs from the demo's; choose another folder")

@@ -51,6 +51,18 @@ def replay(
     decimal: file_options.Decimal = None,
     encoding: file_options.Encoding = None,
     sheet: file_options.SheetName = None,
+    limit_kw: Annotated[
+        float | None, typer.Option(metavar="KW", help="The site's connection, for a log; by default ample.")
+    ] = None,
+    tariff: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A tariff's keys, in TOML: what would I have saved?")
+    ] = None,
+    building: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The load and solar behind the same connection.")
+    ] = None,
+    sweep_limit: Annotated[
+        bool, typer.Option("--sweep-limit", help="Also find the smallest connection that serves everyone.")
+    ] = False,
 ) -> None:
     """Play a recorded run, or a real log of charging sessions, to fresh agents."""
     from fleetvpp.cli.replaying import replay_log, replay_run
@@ -58,15 +70,25 @@ def replay(
     from fleetvpp.studies.replay.session_log import Sources
     from fleetvpp.studies.replay.simulated import is_run
 
+    if limit_kw is not None and not 0 < limit_kw <= 1e9:
+        raise InputError(f"--limit-kw: {limit_kw:g} is not above 0 and at most 1e9")
+    if sweep_limit and not tariff:
+        raise InputError("--sweep-limit needs --tariff")
     sources = Sources(
         file_options.hints_from(columns, units, date_order, decimal, encoding, sheet),
         _price_file(prices, price_zone, _day(prices_from)),
         _activation_file(activations, _day(activations_from), activation_share),
+        tariff=tariff,
+        building=building,
+        limit_kw=limit_kw,
     )
     with open_runner(out, broker, headless, in_process) as runner:
         if is_run(source):
             if sources != Sources():
-                raise InputError("--prices, --activations and --columns etc. apply to a log; use --scenario")
+                raise InputError(
+                    "--tariff, --limit-kw, --prices, --activations and --columns etc. apply to a log;"
+                    " use --scenario"
+                )
             if timezone or departures:
                 raise InputError("--timezone and --departures apply to a log; change a run with --scenario")
             replay_run(source, runner, _day(start), days, scenario)
@@ -75,7 +97,9 @@ def replay(
                 "--scenario applies to a recorded run; a scenario that names a log runs with `up`"
             )
         else:
-            replay_log(source, runner, _day(start), days, timezone, departures or "stated", sources)
+            replay_log(
+                source, runner, _day(start), days, timezone, departures or "stated", sources, sweep_limit
+            )
 
 
 def _day(moment: datetime | None) -> date | None:

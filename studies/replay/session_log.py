@@ -1,4 +1,4 @@
-"""Builds a hierarchy around a log of charging sessions."""
+"""Builds a scenario around a log of charging sessions: a hierarchy with a market, or one site on a tariff."""
 
 import json
 import math
@@ -11,32 +11,39 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from pydantic import ValidationError
 
+from fleetvpp.inputs.building_series import attach_building
 from fleetvpp.inputs.market_series import attach_activations, attach_prices
 from fleetvpp.inputs.scenario_file import attach_log
+from fleetvpp.protocol.base import explain
 from fleetvpp.protocol.quarters import DAY, local_time
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.files import ActivationFile, PriceFile
+from fleetvpp.protocol.scenario.tariff import TariffConfig
 from fleetvpp.protocol.setup import Setup
 from fleetvpp.tables.activations import read_activations
 from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.hints import NO_HINTS, Hints, read_with_fewest_hints
 from fleetvpp.tables.prices import read_prices
+from fleetvpp.tables.series.building import BuildingTable, read_building
 from fleetvpp.tables.session_log import SessionColumns, read_session_columns
+from fleetvpp.tables.text import read_toml
 
 COMPANY = "site"
 # The comparison needs the load of two days before; a week also shows the weekdays' pattern.
 LEAST_HISTORY_DAYS, DEFAULT_HISTORY_DAYS = 2, 7
 MOST_DAYS = 3660  # Of any scenario.
 
-_SCENARIO = """\
-# The hierarchy in which the log was replayed. Change it and pass it as --scenario to ask "what if".
+_HEAD = """\
+# The scenario in which the log was replayed. Change it and pass it as --scenario to ask "what if".
 version = 1
 name = "replay"
 timezone = "{timezone}"
 start = {start}
 days = {days}
-
+"""
+_IN_A_MARKET = """
 [dvpp.distributor.feeders.feeder]
 limit_kw = {limit_kw}
 
@@ -47,9 +54,19 @@ contracts = {{ {company} = {{}} }}
 
 [sbvpp.{company}]
 feeder = "feeder"
-limit_kw = {limit_kw}  # Enough for every charger at once.
+limit_kw = {limit_kw}{limit_remark}
+departures = "{departures}"
+"""
+_ON_A_TARIFF = """\
+market.party = "none"
+
+[sbvpp.{company}]
+limit_kw = {limit_kw}{limit_remark}
 departures = "{departures}"
 
+[sbvpp.{company}.tariff]
+{tariff}"""
+_SIMULATOR = """
 [simulator]
 history_days = 28
 
@@ -60,11 +77,19 @@ sessions = {path}
 
 @dataclass(frozen=True)
 class Sources:
-    """How the log is read, and the files that it is played against."""
+    """How the log is read, and the files and the limit that it is played against."""
 
     hints: Hints = NO_HINTS
     prices: PriceFile | None = None
     activations: ActivationFile | None = None
+    tariff: Path | None = None
+    building: Path | None = None
+    limit_kw: float | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        series = [Path(source.file) for source in (self.prices, self.activations) if source]
+        return [*series, *filter(None, (self.tariff, self.building))]
 
 
 def setup_for_log(
@@ -77,20 +102,27 @@ def setup_for_log(
 ) -> tuple[Setup, str]:
     """The setup, and its scenario file's text."""
     sources = sources or Sources()
+    tariff = _read_tariff(sources.tariff, sources) if sources.tariff else None
     log = read_session_columns(path, timezone, sources.hints)
     start, days = _days_to_play(path, log, start, days)
-    power_kw = np.zeros(len(log.chargers.names))
-    np.maximum.at(power_kw, log.chargers.codes, log.max_power_kw)
-    text = _SCENARIO.format(
+    hints_of = {path: sources.hints}
+    building = None
+    if sources.building:
+        read_load = partial(read_building, sources.building, log.timezone)
+        building, hints_of[sources.building] = read_with_fewest_hints(read_load, sources.hints)
+    tariff_keys = tariff.model_dump(exclude_defaults=True) if tariff else {}
+    text = (_HEAD + (_ON_A_TARIFF if tariff else _IN_A_MARKET) + _SIMULATOR).format(
         timezone=log.timezone,
         start=start,
         days=days,
-        limit_kw=int(math.fsum(power_kw)) + 1,
+        limit_kw=sources.limit_kw or _ample_limit_kw(log, building),
+        limit_remark="" if sources.limit_kw else "  # Enough for every charger at once.",
+        tariff="".join(f"{key} = {_toml(value)}\n" for key, value in tariff_keys.items()),
         company=COMPANY,
         departures=departures,
         path=_toml(path),
     )
-    hints_of = {path: sources.hints}
+    text += _table(f"simulator.buildings.{COMPANY}", {"file": sources.building})
     prices = activations = None
     if sources.prices:
         file, zone = Path(sources.prices.file), sources.prices.price_zone
@@ -111,15 +143,43 @@ def setup_for_log(
         attach_prices(setup, Path(sources.prices.file), sources.prices, prices)
     if sources.activations and activations:
         attach_activations(setup, Path(sources.activations.file), sources.activations, activations)
-    setup.assumptions.append("The site's connection can feed every charger at once.")
+    if sources.building and building:
+        attach_building(setup, COMPANY, sources.building, building)
+    if not sources.limit_kw:
+        setup.assumptions.append("The site's connection can feed every charger at once.")
     if not _arrivals_in(log, start, days):
         setup.assumptions.append("No session of the log arrives in these days (see --from).")
     if (start - _arrival_day(log, 0)).days < LEAST_HISTORY_DAYS + 1:
-        setup.assumptions.append(
-            "There is little history before the first day. Until the aggregator has seen a whole day it buys"
-            " no baseline and charges on arrival, and the comparison lacks the load of two days before."
+        effect = (
+            "At first the site cannot foresee arrivals or its peak."
+            if tariff
+            else "Until the aggregator has seen a whole day it buys no baseline and charges on arrival,"
+            " and the comparison lacks the load of two days before."
         )
+        setup.assumptions.append(f"There is little history before the first day. {effect}")
     return setup, text
+
+
+def _read_tariff(path: Path, sources: Sources) -> TariffConfig:
+    try:
+        tariff = TariffConfig.model_validate(read_toml(path))
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
+    if sources.activations:
+        raise InputError("--activations: with --tariff the site is no market party, and sells no reserve")
+    if tariff.uses_day_ahead and not sources.prices:
+        raise InputError(f"{path}: this tariff follows day-ahead prices; give them with --prices")
+    if sources.prices and not tariff.uses_day_ahead:
+        raise InputError(f"--prices: they have no effect, since {path} lacks day_ahead = true")
+    return tariff
+
+
+def _ample_limit_kw(log: SessionColumns, building: BuildingTable | None) -> int:
+    """Enough for every charger at once, beside the building at its highest."""
+    power_kw = np.zeros(len(log.chargers.names))
+    np.maximum.at(power_kw, log.chargers.codes, log.max_power_kw)
+    building_kw = (building.load_kw - building.solar_kw).max(initial=0) if building else 0
+    return int(math.fsum(power_kw) + building_kw) + 1
 
 
 def _days_to_play(path: Path, log: SessionColumns, start: date | None, days: int | None) -> tuple[date, int]:
@@ -161,6 +221,8 @@ def _table(name: str, keys: Mapping[str, object]) -> str:
 def _toml(value: object) -> str:
     if isinstance(value, Mapping):
         return f"{{ {', '.join(f'{key} = {_toml(item)}' for key, item in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, Path):
         value = str(value.resolve())
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value)
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
