@@ -67,7 +67,7 @@ def _vehicles(summary: Summary) -> Iterator[str]:
         short = f"{sessions['left_short']:,} left with {sessions['short_kwh']:,.1f} kWh less in all"
         verdict = short if sessions["left_short"] else "nobody left with less"
         yield (
-            f"{sessions['arrived']:,} market sessions wanted {sessions['wanted_kwh']:,.1f} kWh;"
+            f"{sessions['arrived']:,} sessions wanted {sessions['wanted_kwh']:,.1f} kWh;"
             f" {verdict} than charging on arrival gives."
         )
     if public["slots"] or public["refused"]:

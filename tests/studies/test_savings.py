@@ -5,7 +5,7 @@ import pytest
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.scenario.files import PriceFile
 from fleetvpp.studies.replay.session_log import Sources, setup_for_log
-from support import ROOT, fleetvpp
+from support import ROOT, fleetvpp, summary
 
 TARIFF = ROOT / "examples" / "tariff.toml"
 
@@ -53,3 +53,25 @@ def test_options_that_do_not_fit_the_tariff_are_refused(park, tariff, options, c
     (park / "tariff.toml").write_text(tariff or "")
     given = ["--tariff", "tariff.toml"] if tariff else []
     assert cause in fleetvpp("replay", "sessions.csv", "--headless", *given, *options, expect=2).stderr
+
+
+@pytest.mark.slow
+def test_a_replay_on_a_tariff_saves_keeps_its_limit_and_finds_the_smallest_connection(park):
+    files = ("--tariff", TARIFF, "--prices", "prices.csv", "--building", "building.csv")
+    days = ("--from", "2026-06-01", "--days", 2, "--timezone", "Europe/Berlin")
+    hosting = ("--out", "run", "--headless", "--in-process")
+    said = fleetvpp(
+        "replay", "sessions.csv", *files, *days, "--limit-kw", 50, "--sweep-limit", *hosting
+    ).stdout
+    bill = summary(park / "run")["bills"]["site"]
+    assert bill["hindsight"]["total"] <= bill["run"]["total"] < bill["balancer"]["total"]
+    assert bill["run"]["peak_kw"] <= bill["balancer"]["peak_kw"] == 50 and bill["run"]["short_kwh"] == 0
+    smallest_kw = bill["sweep"]["smallest_kw"]
+    tightest, *_, widest = bill["sweep"]["limits"]
+    assert tightest["limit_kw"] == smallest_kw["hindsight"] < smallest_kw["balancer"] == widest["limit_kw"]
+    assert tightest["hindsight"]["short_kwh"] == widest["balancer"]["short_kwh"] == 0
+    assert tightest["balancer"]["short_kwh"] > 0
+    fleetvpp("report", "run")
+    for text in (said, (park / "run" / "report.html").read_text()):
+        assert f"The bill is {bill['run']['total']:,.2f} EUR" in text
+        assert f"is {smallest_kw['balancer']} kW for a plain load balancer" in text
