@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.optimizers.arrays import Flags, Floats, Ints
+from fleetvpp.optimizers.arrays import Floats, Ints
 
 # A building is forecast, and cannot be turned down, so this much more is kept free for it.
 BUILDING_MARGIN = 0.15
@@ -22,6 +22,7 @@ SHORT_KWH = 0.1
 DEADBAND = 0.02
 # The programme's costs for a kWh. Room gets dearer the more of it a point gives up, and so does a shortfall.
 _GIVING_COSTS = (1.0, 2.0, 4.0, 16.0)
+_CHANGE_COST = 1.5
 _MARGIN_COST = 8.0
 _SHORT_COST = 1000.0
 _SHORT_PIECES = 20
@@ -64,8 +65,8 @@ def even_shares_kw(problem: FeederProblem) -> Floats:
     return whole_watts(floor_kw + _fitted(more_kw, problem.feeder_kw - floor_kw.sum(axis=0)))
 
 
-def is_short(problem: FeederProblem, shares_kw: Floats) -> Flags:
-    """By point, whether its cars lack energy when they are served in order of deadline."""
+def _surely_serves(problem: FeederProblem, shares_kw: Floats) -> bool:
+    """Whether all cars are served in order of deadline. If not, a cleverer order may still serve them."""
     room_kw = np.clip(shares_kw - problem.building_kw, 0, problem.restricted_kw)
     short_kwh = np.zeros(len(problem.priority))
     needs_kwh = _reachable_kwh(problem)
@@ -75,7 +76,7 @@ def is_short(problem: FeederProblem, shares_kw: Floats) -> Flags:
         taken_kwh = np.clip(needs_kwh[block] - (np.cumsum(possible_kwh) - possible_kwh), 0, possible_kwh)
         room_kw[point] -= taken_kwh / np.maximum(hours, 1e-9)
         short_kwh[point] += needs_kwh[block] - taken_kwh.sum()
-    return short_kwh > SHORT_KWH
+    return bool(short_kwh.max() <= SHORT_KWH)
 
 
 def next_shares_kw(problem: FeederProblem, present_kw: Floats) -> Floats:
@@ -84,15 +85,20 @@ def next_shares_kw(problem: FeederProblem, present_kw: Floats) -> Floats:
     # The margin on a building is there to be eaten into, but not the building's own load.
     least_kw = np.minimum(problem.firm_kw + problem.building_kw, floors_kw(problem))
     holds = (present_kw >= least_kw - 1e-3).all(axis=0) & (present_kw.sum(axis=0) <= problem.feeder_kw + 1e-6)
-    if not is_short(problem, even_kw).any():
-        wanted_kw = even_kw
-    elif holds.all() and not is_short(problem, present_kw).any():
+    if _surely_serves(problem, even_kw):
+        is_near = np.abs(even_kw - present_kw).max(axis=0) < DEADBAND * problem.feeder_kw
+        steady_kw = np.where(holds & is_near, present_kw, even_kw)
+        return steady_kw if _surely_serves(problem, steady_kw) else even_kw
+    if not holds.all():
+        return _share_by_need(problem, even_kw, present_kw)[0]
+    if _surely_serves(problem, present_kw):
         return present_kw
-    else:
-        wanted_kw = _shares_by_need_kw(problem, even_kw)
-    is_near = np.abs(wanted_kw - present_kw).max(axis=0) < DEADBAND * problem.feeder_kw
-    steady_kw = np.where(holds & is_near, present_kw, wanted_kw)
-    return wanted_kw if (is_short(problem, steady_kw) & ~is_short(problem, wanted_kw)).any() else steady_kw
+    _, lacking_kwh = _share_by_need(problem, present_kw, present_kw, may_move=False)
+    if lacking_kwh.max() <= SHORT_KWH:
+        return present_kw
+    new_kw, still_lacking_kwh = _share_by_need(problem, even_kw, present_kw)
+    is_better = lacking_kwh > still_lacking_kwh * (1 + ENERGY_MARGIN) + SHORT_KWH
+    return new_kw if is_better.any() else present_kw
 
 
 def safe_shares_kw(target_kw: Floats, granted_kw: Floats, ceiling_kw: Floats, feeder_kw: float) -> Floats:
@@ -123,26 +129,40 @@ def _reachable_kwh(problem: FeederProblem) -> Floats:
     return np.asarray(np.minimum(problem.energy_kwh, problem.power_kw * problem.hours.sum(axis=1)))
 
 
-def _shares_by_need_kw(problem: FeederProblem, even_kw: Floats) -> Floats:
-    """Serves as much energy as fits. A point of twice the priority lacks half the part of its need."""
+def _share_by_need(
+    problem: FeederProblem, start_kw: Floats, present_kw: Floats, may_move: bool = True
+) -> tuple[Floats, Floats]:
+    """Moves room from the starting shares to serve all that fits. Returns the shares, and what each lacks.
+
+    A point of twice the priority lacks half the part of its need.
+    """
     # Imported here, so that a DVPP whose feeders are large enough never loads the solver.
     from fleetvpp.optimizers.community.programme import Programme
 
     programme = Programme()
-    floor_kw = whole_watts(floors_kw(problem))
+    floor_kw = whole_watts(floors_kw(problem)) if may_move else start_kw
     needs_kwh = _reachable_kwh(problem)
 
-    # A point's share is its even one, plus what it takes, less what it gives. It covers building and cars.
-    feeder = programme.rows(upper=np.maximum(problem.feeder_kw - even_kw.sum(axis=0), 0))
-    site = programme.rows(upper=even_kw - np.minimum(problem.building_kw, floor_kw))
+    # A point's share is the one it starts with, plus what it takes, less what it gives.
+    feeder = programme.rows(upper=np.maximum(problem.feeder_kw - start_kw.sum(axis=0), 0))
+    site = programme.rows(upper=start_kw - np.minimum(problem.building_kw, floor_kw))
     lateness = _LATENESS_COST * np.arange(1, len(feeder) + 1)
-    taken = programme.columns(np.maximum(_useful_kw(problem) - even_kw, 0), _STEP_H * lateness)
+    taken = programme.columns(np.maximum(_useful_kw(problem) - start_kw, 0) * may_move, _STEP_H * lateness)
     programme.put(feeder, taken)
     programme.put(site, taken, -1)
-    piece_kw = (even_kw - floor_kw) / len(_GIVING_COSTS)
+    piece_kw = (start_kw - floor_kw) / len(_GIVING_COSTS)
     given = np.array([programme.columns(piece_kw, _STEP_H * cost) for cost in _GIVING_COSTS])
     programme.put(feeder, given, -1)
     programme.put(site, given)
+
+    # Sites have planned on their present shares, so a change either way has a cost.
+    change = programme.rows(lower=present_kw - start_kw, upper=present_kw - start_kw)
+    programme.put(change, taken)
+    programme.put(change, given, -1)
+    for sign in (1, -1):
+        programme.put(
+            change, programme.columns(np.full(start_kw.shape, np.inf), _STEP_H * _CHANGE_COST), sign
+        )
 
     # Each block's energy and margin are charged, or else they are short.
     block, step = np.nonzero(problem.hours)
@@ -164,8 +184,11 @@ def _shares_by_need_kw(problem: FeederProblem, even_kw: Floats) -> Floats:
         programme.put(shortfall, programme.columns(point_kwh / _SHORT_PIECES, cost), -1)
 
     if (solution := programme.solve()) is None:
-        raise ArithmeticError("the even shares are feasible, yet the solver found none")
-    shares_kw = even_kw + solution.values[taken] - solution.values[given].sum(axis=0)
+        raise ArithmeticError("the starting shares are feasible, yet the solver found none")
+    shares_kw = start_kw + solution.values[taken] - solution.values[given].sum(axis=0)
     # The solver's tolerance must neither cut into a floor nor pass the feeder.
     more_kw = np.maximum(shares_kw - floor_kw, 0)
-    return whole_watts(floor_kw + _fitted(more_kw, problem.feeder_kw - floor_kw.sum(axis=0)))
+    shares_kw = whole_watts(floor_kw + _fitted(more_kw, problem.feeder_kw - floor_kw.sum(axis=0)))
+    return shares_kw, np.asarray(
+        np.bincount(problem.point, solution.values[short], len(point_kwh)), np.float64
+    )

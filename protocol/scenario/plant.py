@@ -287,7 +287,7 @@ class UncheckedScenario(Section):
             self.sure_kw(feeder) if self.has_real_chargers(feeder) else min(config.limit_kw, config.plugs_kw)
         )
 
-    def dvpp_of(self, feeder: str | None) -> str:
+    def dvpp_of(self, feeder: str) -> str:
         return next(name for name, dvpp in self.dvpp.items() if feeder in dvpp.feeders)
 
     def distributor_of(self, company: str) -> str | None:

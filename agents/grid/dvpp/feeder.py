@@ -120,6 +120,8 @@ class SharedFeeder:
             # One of the two has lost its state, so the site may hold anything until it confirms anew.
             point.unknown_until = self._role.now + 2 * DAY
             point.must_repeat = True
+            if revision > point.revision:  # It is the DVPP, which then knows of no room that is surely free.
+                point.ceiling = limits_of(self._quarters, np.zeros(len(self._quarters)))
         point.confirmed = revision
 
     def _lower_ceiling(self, name: str, point: PointState) -> None:
@@ -166,11 +168,13 @@ class SharedFeeder:
         granted_kw = self._table("ceiling")
         ceiling_kw = np.where(unknown, self._capacity_kw(), granted_kw)
         target_kw = self._next_target_kw(ceiling_kw)
-        share_kw = feeder_sharing.safe_shares_kw(
-            target_kw, np.where(unknown, 0, granted_kw), ceiling_kw, self._config.limit_kw
-        )
+        share_kw = feeder_sharing.safe_shares_kw(target_kw, granted_kw, ceiling_kw, self._config.limit_kw)
         next_kw = self._table("next_ceiling")
-        differs = (share_kw != self._table("share")).any(axis=1)
+        sent_kw = self._table("share")
+        differs = np.asarray((share_kw < sent_kw).any(axis=1))
+        # A mere raise waits for the answers that are due, so that it comes in one piece.
+        if not (differs.any() or any(now < (point.confirm_by or now) for point in points.values())):
+            differs = np.asarray((share_kw != sent_kw).any(axis=1))
         for row, (name, point) in enumerate(points.items()):
             point.target = self._periods(name, target_kw[row])
             if differs[row] or point.must_repeat:

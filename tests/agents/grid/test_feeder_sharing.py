@@ -255,6 +255,15 @@ def test_a_dvpp_that_lost_its_state_raises_nobody_until_it_knows_what_all_hold()
     assert street.run().room_kwh("b", 1, 3) >= 110
 
 
+def test_a_site_that_lost_its_share_is_given_it_back_without_a_pause():
+    street = Street(scenario_of())
+    street.forecast("a", [block(1, 3, 110)])
+    before = street.run().shares.pop("a")
+    sent = len(street.sent())
+    street.forecast("a")
+    assert [share.periods for share in street.run().sent()[sent:]] == [before.periods]
+
+
 def test_public_plugs_have_a_sure_part_win_more_and_keep_what_is_booked():
     scenario = scenario_of(feeder_kw=68, plugs=[PLUG], priorities=(9, 1))
     assert [scenario.sure_kw(point) for point in ("a", "b", "street")] == [24, 24, 20]
