@@ -11,7 +11,8 @@ from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.deploy.local.hosting import make_role
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.envelope import decode
-from fleetvpp.protocol.quarters import quarter_of
+from fleetvpp.protocol.messages.field import DeviceOrders, DeviceReports
+from fleetvpp.protocol.quarters import SECOND, quarter_of
 from support import ROOT, changed
 
 MARKETS = ROOT / "examples" / "markets"
@@ -28,14 +29,18 @@ def copy_markets(folder, *changes, without=(), more=""):
     return path
 
 
-def play(path, lost=lambda message: False, react=lambda message: None, restart_every=None):
+def play(
+    path, lost=lambda message: False, react=lambda message: None, restart_every=None, sockets=None, setup=None
+):
     """Mail comes before timers, as in rounds. A restart takes a role's state through JSON.
 
     `react` may answer a message with an operator's action. The results are written beside the scenario.
+    `sockets` makes the role at the other end of a gateway, whose timer then keeps to that role's pace.
     """
-    setup, folder = load_setup(path), path.parent
+    setup, folder = setup or load_setup(path), path.parent
     scenario, ledger, messages, mail = setup.scenario, Ledger(setup), [], []
     roles = {name: make_role(name, setup, folder) for name in scenario.roles if name != "recorder"}
+    roles |= {"operator": sockets(scenario)} if sockets else {}
     now, turns = scenario.begins_at, 0
     while True:
         if mail:
@@ -46,8 +51,13 @@ def play(path, lost=lambda message: False, react=lambda message: None, restart_e
             if (now := max(now, role.state.wake_at)) > scenario.ends_at:
                 break
             outgoing = role.turn(now, may_wake=True)
+        if role.name == "gate" and role.woke:
+            role.state.wake_at = max(role.state.wake_at, roles["operator"].state.wake_at + SECOND)
         for out in outgoing:
-            message = decode(envelop(role.name, now, out, f"m{len(messages)}", 1))
+            if isinstance(out.payload, DeviceOrders):
+                out = Outgoing("operator", out.payload)
+            source = "gate" if isinstance(out.payload, DeviceReports) else role.name
+            message = decode(envelop(source, now, out, f"m{len(messages)}", 1))
             if not lost(message):
                 messages.append(message)
                 ledger.take(message)

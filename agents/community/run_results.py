@@ -1,5 +1,6 @@
 """What a recording says of the community: its files in a run's folder, and its part of the summary."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import date
@@ -50,10 +51,13 @@ class CommunityLedger:
             case CommunitySettlement():
                 self._settlements[payload.day] = payload
             case DepotPlan() if header.source in self._rentals:
-                self._rentals[header.source]["unserved"] |= payload.unserved
+                self._rentals[header.source]["unserved"] |= {
+                    k: why for k, why in payload.unserved.items() if _is_rental(k)
+                }
             case VehicleReports() if (fleet := self._rentals.get(header.destination or "")) is not None:
-                fleet["returned"] += sum(report.event == "returned" for report in payload.reports)
-                fleet["stranded"] += [r.route_id for r in payload.reports if r.event == "stranded"]
+                reports = [report for report in payload.reports if _is_rental(report.route_id or "")]
+                fleet["returned"] += sum(report.event == "returned" for report in reports)
+                fleet["stranded"] += [report.route_id for report in reports if report.event == "stranded"]
 
     def write(self, run: Path) -> None:
         if self._scenario.community is None:
@@ -106,3 +110,8 @@ def community_lines(summary: dict[str, Any]) -> Iterator[str]:
     for company, fleet in community["rentals"].items():
         yield f"{company}: {fleet['returned']:,} rentals came back; {len(fleet['stranded']):,} ran empty."
         yield from (f"  {request} was not served: {reason}." for request, reason in fleet["unserved"].items())
+
+
+def _is_rental(route_id: str) -> bool:
+    """A rental's id begins with its day. The company may have a depot's routes too."""
+    return bool(re.match(r"\d{4}-\d\d-\d\d/", route_id))

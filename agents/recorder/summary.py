@@ -130,8 +130,10 @@ def _sessions(
 
 
 def _depot(ledger: Ledger, company: str, start: datetime, end: datetime) -> dict[str, Any]:
+    own_ids = ledger.setup.depots[company].resource_ids  # It may have rental cars too.
+    reports = [report for report in ledger.vehicle_reports[company] if report.vehicle_id in own_ids]
     departed, returned, stranded = (
-        {str(report.route_id) for report in ledger.vehicle_reports[company] if report.event == event}
+        {str(report.route_id) for report in reports if report.event == event}
         for event in ("departed", "returned", "stranded")
     )
     routes = ledger.routes[company].values()

@@ -20,6 +20,9 @@ def stretches_of(
     """By car and then by time. `kwh` is by edge; the ceiling and the surplus of solar are by slot."""
     edges = network.graph.first_of_car[len(cars)]
     power_kw, end_s = np.zeros(edges), network.end_s[:edges].copy()
+    # Wishes and needs may have gone above a ceiling that is only the peak's.
+    cars_kwh = np.bincount(network.graph.slot[:edges], kwh[:edges], len(ceiling_kwh))
+    ceiling_kwh = np.maximum(ceiling_kwh, cars_kwh)
     ceiling_kw, room_kw = ceiling_kwh / network.hours, network.room_kwh / network.hours
     # Hurrying beyond a surplus would import now, and export later in the slot.
     hurry_kw = np.where(sun_kwh > 0, np.minimum(ceiling_kw, sun_kwh / network.hours), ceiling_kw)
@@ -54,13 +57,12 @@ def _set_powers(
         planned_kw = np.minimum(kwh[edges], np.maximum(0.0, left_kwh[numbers])) / hours
         planned_kw[planned_kw * hours < DONE_KWH / 2] = 0.0
         is_last = later_kwh[numbers] < DONE_KWH
-        goes_on = is_last | (last_kw[numbers] > 0)
+        spare_s = np.empty(len(edges))
         for index, number in enumerate(numbers):
-            spare_s = (
-                cars[number].due_s - start_s[edges[index]] - 3600 * left_kwh[number] / cars[number].max_kw
-            )
-            goes_on[index] |= spare_s < PRESSED_S
-        given_kw = _rounded(cars, numbers, planned_kw, goes_on, ceiling_kw[slot], room_kw[slot])
+            charge_s = 3600 * left_kwh[number] / cars[number].max_kw
+            spare_s[index] = cars[number].due_s - end_s[edges[index]] - charge_s
+        goes_on = is_last | (last_kw[numbers] > 0) | (spare_s < PRESSED_S)
+        given_kw = _rounded(cars, numbers, planned_kw, goes_on, spare_s < 0, ceiling_kw[slot], room_kw[slot])
         spare_kw = hurry_kw[slot] - given_kw.sum()
         for index in range(len(edges)):
             edge, number, kw = edges[index], numbers[index], given_kw[index]
@@ -71,6 +73,7 @@ def _set_powers(
                 if wanted_kw - kw <= spare_kw + TINY_KW:
                     spare_kw -= wanted_kw - kw
                     kw = wanted_kw
+            kw = kw if kw > TINY_KW else 0.0
             if kw > 0:
                 for round_kw in (last_kw[number], cars[number].max_kw):
                     kw = round_kw if abs(kw - round_kw) < TINY_KW else kw
@@ -82,9 +85,18 @@ def _set_powers(
 
 @compiled
 def _rounded(
-    cars: Cars, numbers: Ints, planned_kw: Floats, goes_on: Flags, ceiling_kw: float, room_kw: float
+    cars: Cars,
+    numbers: Ints,
+    planned_kw: Floats,
+    goes_on: Flags,
+    is_due: Flags,
+    ceiling_kw: float,
+    room_kw: float,
 ) -> Floats:
-    """One slot's powers. A car below its minimum is raised to it if it `goes_on`, and otherwise waits."""
+    """One slot's powers. A car below its minimum is raised to it if it `goes_on`, and otherwise waits.
+
+    One that `is_due` could not make up later what it misses now.
+    """
     given_kw = np.zeros(len(numbers))
     spare_kw = ceiling_kw
     for index in range(len(numbers)):
@@ -92,23 +104,22 @@ def _rounded(
         if kw > 0 and kw >= cars[numbers[index]].min_kw - TINY_KW:
             given_kw[index] = max(kw, cars[numbers[index]].min_kw)
             spare_kw -= kw
-    donor = len(numbers) - 1
     for index in range(len(numbers)):
         min_kw = cars[numbers[index]].min_kw
         is_wanted = goes_on[index] or planned_kw.sum() - given_kw.sum() >= min_kw / 2
         if given_kw[index] > 0 or planned_kw[index] == 0 or not is_wanted:
             continue
         # Those with the most time to spare give way, down to their own minimum.
-        while spare_kw < min_kw and donor >= 0:
-            taken_kw = min(min_kw - spare_kw, max(0.0, given_kw[donor] - cars[numbers[donor]].min_kw))
-            given_kw[donor] -= taken_kw
-            spare_kw += taken_kw
-            donor -= spare_kw < min_kw - TINY_KW
-            if spare_kw >= min_kw - TINY_KW:
+        for donor in range(len(numbers) - 1, -1, -1):
+            if spare_kw >= min_kw:
                 break
+            if not is_due[donor]:
+                taken_kw = min(min_kw - spare_kw, max(0.0, given_kw[donor] - cars[numbers[donor]].min_kw))
+                given_kw[donor] -= taken_kw
+                spare_kw += taken_kw
         # A driver's need outranks a ceiling that is only the peak's.
-        is_alone = goes_on[index] and not given_kw.any() and min_kw <= room_kw
-        if spare_kw >= min_kw - TINY_KW or is_alone:
+        may_pass = is_due[index] or not given_kw.any()
+        if spare_kw + may_pass * (room_kw - ceiling_kw) >= min_kw - TINY_KW:
             given_kw[index] = min_kw
             spare_kw -= min_kw
     unused_kw = min(spare_kw, planned_kw.sum() - given_kw.sum())

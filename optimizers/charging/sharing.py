@@ -27,7 +27,11 @@ class Sharing:
         wishes = alone[alone["start_s"] < cars["hold_s"][alone["car"]]]
         wishes["end_s"] = np.minimum(wishes["end_s"], cars["hold_s"][wishes["car"]])
         network = self._network = Network(problem, wishes)
-        self._costs = Costs(network, problem.prices)
+        prices = problem.prices
+        if prices and prices.peak:  # Any car that charges at all draws its minimum.
+            free_kw = max(prices.peak.free_kw, cars["min_kw"].max() + prices.building_kw.values.min())
+            prices = prices._replace(peak=prices.peak._replace(free_kw=float(free_kw)))
+        self._costs = Costs(network, prices)
         newcomers, supplier = network.newcomers, network.graph.car
 
         def with_newcomers(of_cars: Floats | float, of_newcomers: Floats | float) -> Floats:
@@ -104,6 +108,7 @@ class Sharing:
             self._fill_present_last(ceiling_kwh)
             flow.most_kwh[:] = self._until_departure_kwh
             self._fill_present_last(ceiling_kwh)
+            self._fill_present_last(network.room_kwh)
             flow.least_kwh[:] = np.minimum(kept_kwh, flow.kwh)
         is_served = network.is_served
         flow.wanted_kwh[:] = 0
