@@ -115,10 +115,11 @@ class Ledger:
 
     def shortfalls_kwh(self) -> dict[Key, float]:
         """The sessions that left with less than charging on arrival would have given."""
-        lack_kwh = {key: s.reachable_kwh for key, s in self.sessions.items() if key in self.controlled}
+        reachable_kwh = self.scenario.simulator.cars.reachable_kwh
+        lack_kwh = {key: reachable_kwh(s) for key, s in self.sessions.items() if key in self.controlled}
         for key, kwh in self._booked_kwh.items():
             if session := self.sessions.get(key):
-                lack_kwh[key] = session.model_copy(update={"energy_kwh": kwh}).reachable_kwh
+                lack_kwh[key] = reachable_kwh(session.model_copy(update={"energy_kwh": kwh}))
         for owner in {owner for owner, _ in lack_kwh}:
             for reading in self.readings[owner]:
                 if (owner, reading.session_id) in lack_kwh:

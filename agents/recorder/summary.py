@@ -91,8 +91,9 @@ def _on_arrival_position(ledger: Ledger) -> Position:
     """The same sessions charged on arrival, against a baseline of the load two days before."""
     quarters = range(ledger.quarters.start - PERSISTENCE_QUARTERS, ledger.quarters.stop)
     origin = quarter_start(quarters.start)
+    cars = ledger.scenario.simulator.cars
     sessions = (s for (owner, _), s in ledger.sessions.items() if owner in ledger.market_companies)
-    rows = [((s.arrival - origin) / HOUR, s.reachable_kwh, s.max_power_kw) for s in sessions]
+    rows = [((s.arrival - origin) / HOUR, cars.reachable_kwh(s), s.max_power_kw) for s in sessions]
     arrival_h, kwh, kw = np.array(rows).reshape(-1, 3).T
     steps_kwh = energy_by_step(arrival_h, arrival_h + kwh / kw, kw, len(quarters))
     load_kwh = dict(zip(quarters, steps_kwh.tolist(), strict=True))
@@ -107,7 +108,9 @@ def _lost_rentals(ledger: Ledger, short_kwh: Mapping[Key, float]) -> float:
     fleets = ledger.scenario.simulator.fleets
     rented = [key for key in short_kwh if key[0] in fleets and fleets[key[0]].carsharing_vehicles]
     sessions = [ledger.sessions[key] for key in rented]
-    on_arrival_lack_kwh = np.array([session.energy_kwh - session.reachable_kwh for session in sessions])
+    on_arrival_lack_kwh = np.array(
+        [s.energy_kwh - ledger.scenario.simulator.cars.reachable_kwh(s) for s in sessions]
+    )
     lack_kwh = on_arrival_lack_kwh + [short_kwh[key] for key in rented]
     price_per_min = ledger.scenario.market.rental_price_per_min
     return lost_rentals(lack_kwh, price_per_min) - lost_rentals(on_arrival_lack_kwh, price_per_min)

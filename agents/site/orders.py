@@ -67,7 +67,7 @@ def _row(stay: Stay, wish: Wish, now: datetime, max_pauses: int) -> tuple[float,
     firm_kwh = (
         max(0.0, left_kwh - max(0.0, need.energy_kwh - need.firm_kwh)) if need and need.firm_kwh else 0.0
     )
-    pauses, is_charging = stay.pauses_and_is_charging(now)
+    pauses, drawn_kw = stay.pauses_and_power_kw(now)
     return (
         seconds(session.arrival),
         seconds(due),
@@ -80,7 +80,7 @@ def _row(stay: Stay, wish: Wish, now: datetime, max_pauses: int) -> tuple[float,
         0.0,
         stay.round_trip,
         max_pauses - pauses,
-        is_charging,
+        drawn_kw,
     )
 
 

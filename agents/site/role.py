@@ -337,6 +337,7 @@ class Site(Role[SiteState]):
             for stay in stays
         ]
         state.must_repeat_orders = False
+        state.room.kept_revision = state.room.feeder_share and state.room.feeder_share.revision
         if any(controls) or any(stay.is_real for stay in stays):
             self.send(self._devices, EndDeviceControls(controls=list(filter(None, controls))))
         if waiting or any(stay.profile for stay in stays):
@@ -373,11 +374,11 @@ class Site(Role[SiteState]):
         blocks += filter(
             None, (_block_of(stay, now) for stay in state.stays.values() if self._forecasts_stays(stay))
         )
-        building, share = self._room.expected_building(), state.room.feeder_share
+        building = self._room.expected_building()
         forecast = DERGroupForecasts(
             blocks={self.name: blocks},
             buildings={self.name: building} if building else {},
-            share_revision=share.revision if share and state.schedule_at != now else None,
+            share_revision=state.room.kept_revision,
         )
         self.send(self._dvpp, forecast)
 

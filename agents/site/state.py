@@ -27,6 +27,7 @@ class RoomState(Model):
     limits: list[PowerLimit] = []  # Its shares of restrictions.
     limits_sent: list[PowerLimit] | None = None
     feeder_share: FeederShare | None = None
+    kept_revision: int | None = None  # Of the last share that the orders keep to.
     headroom_kw: float | None = None
     building_kw: float | None = None
     building_until: datetime | None = None  # The end of its last reading.

@@ -36,9 +36,13 @@ class Stay(OpenSession):
     booking: Booking | None = None
     is_urgent: bool = False
     # What the meter and the charger say
-    read_until: datetime | None = None  # The end of the last reading in which it drew power.
+    read_until: datetime | None = (
+        None  # The end of the last reading in which it drew power, and its order then.
+    )
+    read_kw: float = 0.0
     peak_kw: float = 0.0
     takes_kw: float | None = None
+    slowed_to_kw: float | None = None  # The last `takes_kw`, which a lower order hides.
     follows_limits: bool = True
     is_sated: bool = False
     yields: bool = False  # Its gateway gives it whatever the others leave.
@@ -61,12 +65,15 @@ class Stay(OpenSession):
         return sum(s.power_kw * s.hours / (1 if s.power_kw > 0 else self.round_trip) for s in stretches)
 
     def take_reading(self, reading: IntervalReading) -> None:
+        ordered_kw = next(
+            (s.power_kw for s in self.profile if s.start < reading.end <= s.end), reading.power_kw
+        )
         self.metered_kwh += self.gain_kwh([reading])
         self.profile = clip(self.profile, since=reading.end)
         self.peak_kw = min(self.rated_kw, max(self.peak_kw, reading.power_kw))
         if reading.power_kw > IDLE_KW:
             self.pauses += self.read_until is not None and reading.start > self.read_until + SECOND
-            self.read_until = reading.end
+            self.read_until, self.read_kw = reading.end, ordered_kw
 
     def unmetered_kwh(self, now: datetime) -> float:
         if not self.profile:
@@ -77,10 +84,10 @@ class Stay(OpenSession):
     def drawn_kwh(self, now: datetime) -> float:
         return self.metered_kwh + self.unmetered_kwh(now)
 
-    def pauses_and_is_charging(self, now: datetime) -> tuple[int, bool]:
-        """What was ordered since the last reading counts too."""
-        pauses, until = self.pauses, self.read_until
+    def pauses_and_power_kw(self, now: datetime) -> tuple[int, float]:
+        """How often it has resumed, and what it drew just before now. What is not yet metered counts as ordered."""
+        pauses, until, power_kw = self.pauses, self.read_until, self.read_kw
         for stretch in (stretch for stretch in self.profile if stretch.start < now and stretch.power_kw > 0):
             pauses += until is not None and stretch.start > until + SECOND
-            until = stretch.end
-        return pauses, until is not None and until >= now
+            until, power_kw = stretch.end, stretch.power_kw
+        return pauses, power_kw * (until is not None and until >= now)

@@ -35,7 +35,7 @@ class Network:
 
         spare_h = (cars["due_s"] - now_s) / HOUR_S - cars["left_kwh"] / cars["max_kw"]
         # Power goes first to cars that cannot wait, then to those that are charging, then by least slack.
-        self.precedence = np.lexsort((spare_h, ~cars["is_charging"], spare_h > 0))
+        self.precedence = np.lexsort((spare_h, cars["drawn_kw"] <= 0, spare_h > 0))
         self.graph = _graph(self.edges_s, from_s, until_s, self.precedence)
         car, slot = self.graph.car, self.graph.slot
         self.start_s = np.maximum(self.edges_s[slot], from_s[car])  # by edge
@@ -79,7 +79,7 @@ def _slot_edges_s(problem: Problem, wishes: Stretches, present_until_s: int, las
     moments_s = np.concatenate(
         (
             cars["arrival_s"],
-            cars["due_s"],
+            cars["due_s"][cars["hold_s"] > now_s],
             cars["departure_s"],
             cars["hold_s"],
             wishes["start_s"],

@@ -30,7 +30,7 @@ CAR = np.dtype(
         ("min_kw", "f8"),
         ("round_trip", "f8"),  # Energy given, over the energy that it takes to refill.
         ("pauses_left", "i8"),
-        ("is_charging", "?"),
+        ("drawn_kw", "f8"),  # Just before now.
     ],
     align=True,
 )

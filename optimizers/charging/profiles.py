@@ -47,7 +47,7 @@ def _set_powers(
     for number in range(len(cars)):
         left_kwh[number] = cars[number].left_kwh
         later_kwh[number] = kwh[graph.first_of_car[number] : graph.first_of_car[number + 1]].sum()
-        last_kw[number] = cars[number].max_kw * cars[number].is_charging
+        last_kw[number] = cars[number].drawn_kw
     for slot in range(len(room_kw)):
         edges = graph.by_slot[graph.first_of_slot[slot] : graph.first_of_slot[slot + 1]]
         edges = edges[edges < len(power_kw)]

@@ -23,7 +23,13 @@ WORTH_A_PAUSE_PER_KWH = 0.005
 class Sharing:
     def __init__(self, problem: Problem, alone: Stretches) -> None:
         self._problem = problem
-        cars = self._cars = problem.cars
+        cars = self._cars = problem.cars.copy()
+        # One that cannot be done when it is due should be done as soon as it can.
+        soonest_s = np.maximum(problem.now_s, cars["arrival_s"]) + np.ceil(
+            3600 * cars["left_kwh"] / cars["max_kw"]
+        )
+        cars["due_s"] = np.minimum(cars["departure_s"], np.maximum(cars["due_s"], soonest_s))
+        problem = problem._replace(cars=cars)
         wishes = alone[alone["start_s"] < cars["hold_s"][alone["car"]]]
         wishes["end_s"] = np.minimum(wishes["end_s"], cars["hold_s"][wishes["car"]])
         network = self._network = Network(problem, wishes)
@@ -52,6 +58,7 @@ class Sharing:
         self._needs_kwh = with_newcomers(reachable_kwh(cars, problem.now_s), 0)
         self._firm_kwh = np.minimum(self._needs_kwh, with_newcomers(cars["firm_kwh"], 0))
         self._claim_kwh = with_newcomers(np.maximum(cars["claim_kwh"], 1e-3), 1)
+        self._drawn_kw = with_newcomers(cars["drawn_kw"], 0)
         self._min_kw = with_newcomers(np.maximum(cars["min_kw"], AWAKE_SHARE * cars["max_kw"]), 0)
         open_h = np.minimum(
             np.bincount(supplier, network.end_s - network.start_s, len(power_kw)) / 3600,
@@ -69,8 +76,8 @@ class Sharing:
     def solve(self) -> Schedule:
         network, cars = self._network, self._cars
         amounts_kwh = self._needs_kwh
-        ceiling_kwh = self._costs.ceiling_kwh(self._until_departure_kwh, amounts_kwh + self._expected_kwh)
-        is_free = cars["is_charging"] & (cars["hold_s"] <= self._problem.now_s)
+        ceiling_kwh = self._costs.ceiling_kwh(self._until_due_kwh, amounts_kwh + self._expected_kwh)
+        is_free = (cars["drawn_kw"] > 0) & (cars["hold_s"] <= self._problem.now_s)
         keeps_on = is_free & (cars["pauses_left"] <= 0)
         if not self._place_cars(amounts_kwh, keeps_on, ceiling_kwh):
             tiers_kwh = [self._firm_kwh, self._needs_kwh - self._firm_kwh]
@@ -104,10 +111,12 @@ class Sharing:
             self._fill_present_last(ceiling_kwh)
         if not network.is_served:
             kept_kwh = flow.least_kwh.copy()
-            flow.least_kwh[:] = 0
+            flow.least_kwh[:] = np.minimum(kept_kwh, awake_kwh)
             self._fill_present_last(ceiling_kwh)
             flow.most_kwh[:] = self._until_departure_kwh
             self._fill_present_last(ceiling_kwh)
+            self._fill_present_last(network.room_kwh)
+            flow.least_kwh[:] = 0
             self._fill_present_last(network.room_kwh)
             flow.least_kwh[:] = np.minimum(kept_kwh, flow.kwh)
         is_served = network.is_served
@@ -131,6 +140,7 @@ class Sharing:
         flow.wanted_kwh[:] = self._expected_kwh
         if self._problem.prices:  # They compete for the cheap hours too.
             network.fill_in_turn(*self._costs.order(ceiling_kwh))
+            self._steady()
         planned_kwh, least_kwh = flow.kwh.copy(), flow.least_kwh.copy()
 
         flow.wanted_kwh[:] += self._margin_kwh
@@ -145,6 +155,30 @@ class Sharing:
         self._fill_present_last(ceiling_kwh)
         has_helped = flow.wanted_kwh.sum() < lack_kwh - 1e-6
         return (flow.kwh if has_helped else planned_kwh), float(flow.wanted_kwh.sum())
+
+    def _steady(self) -> None:
+        """Deals the slots' loads out again, first to the cars that are charging and at the power that they have."""
+        network, flow, supplier = self._network, self._network.flow, self._network.graph.car
+        loads_kwh, unplaced_kwh, least_kwh = (
+            flow.load_kwh.copy(),
+            flow.wanted_kwh.copy(),
+            flow.least_kwh.copy(),
+        )
+        most_kwh = np.maximum(flow.kwh, self._until_due_kwh * ~self._is_held)
+        flow.wanted_kwh[:] = np.bincount(supplier, flow.kwh - least_kwh, len(unplaced_kwh))
+        flow.kwh[:] = least_kwh
+        flow.load_kwh[:] = np.bincount(network.graph.slot, least_kwh, len(loads_kwh))
+        slots = np.flatnonzero(loads_kwh > flow.load_kwh)
+        for power_kw in (self._min_kw * (self._drawn_kw > 0), self._drawn_kw):
+            as_now_kwh = network.most_kwh(power_kw, np.full(len(power_kw), network.present_until_s))
+            flow.most_kwh[:] = np.clip(as_now_kwh, flow.kwh, most_kwh)
+            network.fill_at_once(loads_kwh)
+        flow.most_kwh[:] = most_kwh
+        flow.least_kwh[:] = flow.kwh
+        network.fill_in_turn(slots, loads_kwh[slots])
+        flow.least_kwh[:] = least_kwh
+        network.fill_at_once(loads_kwh)
+        flow.wanted_kwh[:] = unplaced_kwh
 
     def _pause_is_needless(self, kwh: Floats) -> Flags:
         """By car: it gets nothing now, though now is hardly dearer than the dearest slot that it uses."""

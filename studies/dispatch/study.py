@@ -190,7 +190,7 @@ class Study:
         cars["due_s"] = cars["departure_s"] = self._departure_s[present]
         cars["left_kwh"], cars["claim_kwh"] = known["left_kwh"], self._claim_kwh[present]
         cars["max_kw"], cars["min_kw"] = known["power_kw"], known["min_power_kw"]
-        cars["is_charging"], cars["hold_s"] = known["is_charging"], hold_s
+        cars["drawn_kw"], cars["hold_s"] = known["is_charging"] * known["power_kw"], hold_s
         stretches = stretches_from(
             np.arange(len(cars)), begin_s.astype(np.int64), cars["hold_s"], orders.power_kw
         )

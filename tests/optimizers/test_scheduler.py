@@ -93,7 +93,7 @@ def test_no_moment_passes_the_room_and_every_power_is_one_that_a_charger_can_giv
     problem, rng = random_problem(seed, priced, min_kw=1.4), np.random.default_rng(seed)
     cars, count = problem.cars, len(problem.cars)
     cars["departure_s"] += rng.integers(0, 900, count)
-    cars["is_charging"], cars["pauses_left"] = rng.integers(0, 2, (2, count))
+    cars["drawn_kw"], cars["pauses_left"] = rng.integers(0, 2, (2, count))
     cars["hold_s"] = 1020 * rng.integers(0, 2, count)
     wishes = [(n, rng.integers(0, 900), 1020, rng.uniform(0, 22)) for n in np.flatnonzero(cars["hold_s"])]
     newcomers = np.array([(3600, 20_000, 30, 20, 3)], NEWCOMER)
@@ -115,7 +115,7 @@ def planned(cars, room_kw, **more):
 
 
 def test_a_car_that_cannot_wait_takes_over_from_one_that_can():
-    cars = [car(14, 10, is_charging=True), car(7, 1.5, arrival_s=1800)]
+    cars = [car(14, 10, drawn_kw=7), car(7, 1.5, arrival_s=1800)]
     assert planned(cars, 7) == [[(0, 1800, 7), (5400, 10800, 7)], [(1800, 5400, 7)]]
 
 
@@ -147,9 +147,7 @@ def test_a_held_car_charges_only_as_much_as_newcomers_make_necessary(margin_kwh,
 @pytest.mark.parametrize(("pauses_left", "now_kw"), [(1, 0), (0, 1.4)])
 def test_a_car_that_may_pause_no_more_goes_on_at_its_minimum(pauses_left, now_kw):
     prices = Prices(Steps(np.array([0, 3600]), np.array([0.4, 0.1])), Steps.constant(0), Steps.constant(0))
-    (profile,) = planned(
-        [car(7, 4, is_charging=True, min_kw=1.4, pauses_left=pauses_left)], 22, prices=prices
-    )
+    (profile,) = planned([car(7, 4, drawn_kw=7, min_kw=1.4, pauses_left=pauses_left)], 22, prices=prices)
     assert 4 * energy_kwh(profile, until_s=900) == pytest.approx(now_kw)
 
 

@@ -69,9 +69,9 @@ class Market(Part):
         hold_s = seconds(dispatch.hold_until)
         if (power_kw := dispatch.powers_kw.get(session.session_id)) is not None:
             # The aggregator does not know of the pauses that the site's own limit has caused.
-            pauses, is_charging = stay.pauses_and_is_charging(self.now)
+            pauses, drawn_kw = stay.pauses_and_power_kw(self.now)
             most = self.scenario.aggregator.max_pauses
-            if is_charging and most is not None and pauses >= most:
+            if drawn_kw and most is not None and pauses >= most:
                 power_kw = max(power_kw, AWAKE_SHARE * session.max_power_kw)
             return Wish(hold_s, [(0, hold_s, power_kw)] if power_kw else [])
         start = self.now if stay.has_begun(self.now) else dispatch.starts.get(session.session_id)

@@ -17,7 +17,7 @@ from fleetvpp.protocol.scenario.names import OPERATORS
 
 # A car that leaves this much of what it was offered is full.
 REFUSED_KWH = 0.05
-# At a real charger a plan runs this much past the need, so that it does not end before the meter confirms it.
+# For a car that may be slow, a plan runs this much past the need, until the meter confirms it.
 OVERRUN = timedelta(minutes=2)
 # A vehicle not seen before may take only one phase, at 16 A.
 ONE_PHASE_KW = 3.68
@@ -135,6 +135,7 @@ class Needs(Part):
                 if facts != (stay.follows_limits, stay.takes_kw):
                     self.reschedule()
                 stay.follows_limits, stay.takes_kw = facts
+                stay.slowed_to_kw = charger.takes_kw or stay.slowed_to_kw
                 stay.is_sated = charger.condition == "not_drawing"
 
     def revise(self) -> list[Stay]:
@@ -183,7 +184,7 @@ class Needs(Part):
 
     def _fit(self, stay: Stay, need: Need, may_be_slow: bool) -> None:
         now, power_kw = self.now, stay.takes_kw or stay.rated_kw
-        is_met = (stay.metered_kwh if stay.is_real else stay.drawn_kwh(now)) >= need.energy_kwh - DONE_KWH
+        is_met = (stay.metered_kwh if may_be_slow else stay.drawn_kwh(now)) >= need.energy_kwh - DONE_KWH
         goes_on = is_met and not need.is_exact
         # Under a peak charge, what is left of the connection is not free to take.
         spare_is_free = not ((self.config.tariff and self.config.tariff.peak_per_kw) or stay.is_urgent)
@@ -202,7 +203,7 @@ class Needs(Part):
             ):
                 departure, energy_kwh = now + HOUR, stay.drawn_kwh(now) + power_kw
         elif not is_met:
-            energy_kwh += stay.is_real * stay.rated_kw * (OVERRUN / HOUR)
+            energy_kwh += may_be_slow * stay.rated_kw * (OVERRUN / HOUR)
             departure = departure if departure > now else next_quarter_start(now) + QUARTER
             self.site.wake_by(departure)
         facts = {"energy_kwh": max(0.0, energy_kwh), "max_power_kw": power_kw, "priority": priority}
@@ -219,7 +220,8 @@ class Needs(Part):
         """How much longer the rest may take than at the charger's power."""
         power_kw, left_kwh = stay.session.max_power_kw, max(0.0, stay.left_kwh(self.now))
         known_kw = self.site.state.memory.vehicle_kw.get(stay.vehicle_id or "")
-        slowest_kw = min(power_kw, max(stay.peak_kw, known_kw or max(ONE_PHASE_KW, stay.rated_kw / 3)))
+        usual_kw = max(stay.peak_kw, known_kw or max(ONE_PHASE_KW, stay.rated_kw / 3))
+        slowest_kw = min(power_kw, stay.slowed_to_kw or usual_kw)
         hours = max(left_kwh / slowest_kw - left_kwh / power_kw, TAPER_H)
         return round(3600 * min(hours, 1e4)) * SECOND
 
