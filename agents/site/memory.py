@@ -16,6 +16,7 @@ from fleetvpp.protocol.messages.grid import LoadBlock
 from fleetvpp.protocol.quarters import HOUR, QUARTER_H, quarter_of, quarter_start
 
 MOST_STAYS = 1000
+MOST_VEHICLES = 10_000
 
 
 class Memory(Model):
@@ -39,6 +40,13 @@ class Memory(Model):
             for s in sessions[-MOST_STAYS:]
         ]
         del self.stays[:-MOST_STAYS]
+
+    def learn_power(self, vehicle_id: str, power_kw: float) -> None:
+        """The vehicle that was seen longest ago is forgotten first."""
+        self.vehicle_kw.pop(vehicle_id, None)
+        self.vehicle_kw[vehicle_id] = power_kw
+        if len(self.vehicle_kw) > MOST_VEHICLES:
+            del self.vehicle_kw[next(iter(self.vehicle_kw))]
 
     def guess(self, arrival: datetime, zone: ZoneInfo, caution: float) -> tuple[timedelta, float] | None:
         """A stay's length and its kWh. None while there is too little to go by."""

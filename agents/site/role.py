@@ -1,14 +1,15 @@
 """The SBVPP. It keeps the stays, asks its parts for needs, room and wishes, and orders by one schedule."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from fleetvpp.agents.runtime.role import Role
-from fleetvpp.agents.site import orders
+from fleetvpp.agents.site import orders, records
 from fleetvpp.agents.site.memory import Outlook
+from fleetvpp.agents.site.parts.feeder import Feeder
 from fleetvpp.agents.site.parts.market import FORECAST_EVERY, Market
 from fleetvpp.agents.site.parts.needs import Needs
 from fleetvpp.agents.site.parts.part import Part
@@ -18,21 +19,18 @@ from fleetvpp.agents.site.stay import Stay
 from fleetvpp.agents.site.upgrade import from_version_1
 from fleetvpp.optimizers.charging.problem import Problem
 from fleetvpp.optimizers.charging.scheduler import schedule
-from fleetvpp.optimizers.forecasting.arrivals import forget_old_arrivals
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.chargers import ChargerStates, Stays, StayState
 from fleetvpp.protocol.messages.charging_slots import Tariffs
 from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings, Session
 from fleetvpp.protocol.messages.flexibility import FlexibleSessions, SessionHistory
-from fleetvpp.protocol.messages.grid import DERGroupForecasts, FeederShare, GridLimits, LoadBlock
 from fleetvpp.protocol.messages.planning import DepotPlan, VehicleReports
-from fleetvpp.protocol.quarters import HOUR, at_second, next_quarter_start
+from fleetvpp.protocol.quarters import at_second, next_quarter_start
 from fleetvpp.protocol.scenario.names import AGGREGATOR, OPERATORS
 from fleetvpp.protocol.setup import Setup
 
 # A gateway takes over after five minutes without a word.
 SPEAK_EVERY = timedelta(minutes=1)
-MOST_VEHICLES = 10_000
 # Less than these is not worth a record, or a new route plan.
 SOONER_KWH = 0.1
 SHORT_KWH = 0.5
@@ -43,16 +41,12 @@ class Site(Role[SiteState]):
         scenario = self._scenario = setup.scenario
         super().__init__(name, SiteState(wake_at=scenario.begins_at), scenario.seed)
         self._config = scenario.sbvpp[name]
-        self._dvpp = scenario.distributor_of(name)
         self._devices = scenario.gateway_of(name)
         self._outlook = Outlook(scenario.zone)
         self.on(SessionHistory, OPERATORS, self._take_history)
         self.on(EndDeviceEvents, [self._devices], self._take_events)
         self.on(MeterReadings, [self._devices], self._take_readings)
         self.on(ChargerStates, [self._devices], self._take_states)
-        dvpps = [self._dvpp] if self._dvpp else []
-        self.on(GridLimits, dvpps, self._take_limits)
-        self.on(FeederShare, dvpps, self._take_feeder_share)
         self.on(Tariffs, scenario.rvpp, lambda _: None)  # Only a depot's own plan has a use for them.
 
         depot = setup.depots.get(name)
@@ -61,6 +55,7 @@ class Site(Role[SiteState]):
         if self._plans:
             self.on(VehicleReports, [scenario.drivers_of(name)], self._take_reports)
         self._needs = Needs(self, scenario, self._plans)
+        self._feeder = Feeder(self, scenario, self._room, self._plans, self._outlook, self._take_room)
         self._market = (
             Market(self, scenario, self._room, self._pose) if name in scenario.market_companies else None
         )
@@ -102,7 +97,7 @@ class Site(Role[SiteState]):
             self.state.market.told_at = None
             self._market.tell_outlook(None)
             self.send(AGGREGATOR, message.payload)
-        self._send_forecast()
+        self._feeder.send_forecast()
 
     def _take_events(self, message: Message[EndDeviceEvents]) -> None:
         state, changes, stated = self.state, FlexibleSessions(), []
@@ -113,9 +108,7 @@ class Site(Role[SiteState]):
                 if is_new and not stay.is_guess:
                     stated.append(stay.session)
                     stay.is_offered = self._market is not None
-                if self._forecasts_stays(stay):
-                    rested_at = (state.forecast_sent_at or self.now - HOUR) + SPEAK_EVERY
-                    state.forecast_at = min(max(self.now, rested_at), state.forecast_at or self.now)
+                self._feeder.take_arrival(stay)
             elif event.session_id in state.stays:
                 stay = state.stays[event.session_id]
                 stay.left_at = event.time
@@ -139,7 +132,7 @@ class Site(Role[SiteState]):
                 if reading.power_kw < 0:
                     self._room.reschedule()
                 if stay.is_full and not (stay.depth_kwh or stay.profile or stay.need):
-                    self._keep_records(stays.pop(reading.session_id))
+                    records.keep(self, stays.pop(reading.session_id))
             source = stay.need.source if stay and stay.need else None
             if (self._market or self._config.regulation) and source not in ("guest", "rental"):
                 traded.append(reading)
@@ -156,15 +149,6 @@ class Site(Role[SiteState]):
         for report in message.payload.reports:
             if not any(plan.take_report(report) for plan in self._plans):
                 raise ValueError(f"{report.vehicle_id!r} is not one of the depot's vehicles")
-
-    def _take_limits(self, message: Message[GridLimits]) -> None:
-        self.state.room.limits = message.payload.limits[self.name]
-        self._take_room(message)
-
-    def _take_feeder_share(self, message: Message[FeederShare]) -> None:
-        self.state.room.feeder_share = message.payload
-        self.state.forecast_at = self.now  # It confirms the share, once the orders keep to it.
-        self._take_room(message)
 
     def _take_room(self, message: Message[Any]) -> None:
         for plan in self._plans:
@@ -193,7 +177,7 @@ class Site(Role[SiteState]):
         elif any(stay.is_real for stay in stays):
             self.send(self._devices, EndDeviceControls(controls=[]))
         if state.forecast_at is None or state.forecast_at <= self.now:
-            self._send_forecast()
+            self._feeder.send_forecast()
         for moment in (state.schedule_at, state.forecast_at):
             self.wake_by(moment or self.now + FORECAST_EVERY)
         if any(stay.is_real for stay in stays):
@@ -201,32 +185,18 @@ class Site(Role[SiteState]):
 
     def _end_stays(self) -> None:
         """A guessed session is learned once it is over, as it really was."""
-        state, memory, finished, ended = self.state, self.state.memory, [], []
+        state, finished, ended = self.state, [], []
         for stay, left_at in [(stay, stay.left_at) for stay in state.stays.values() if stay.left_at]:
             del state.stays[stay.session.session_id]
-            self._keep_records(stay)
+            records.keep(self, stay)
             for plan in self._plans:
                 plan.end_stay(stay)
             ended += [self._state_of(stay)] if stay.need else []
             if stay.vehicle_id and stay.peak_kw:
-                memory.vehicle_kw.pop(stay.vehicle_id, None)
-                memory.vehicle_kw[stay.vehicle_id] = stay.peak_kw
-                if len(memory.vehicle_kw) > MOST_VEHICLES:
-                    del memory.vehicle_kw[next(iter(memory.vehicle_kw))]
-            if (
-                stay.is_guess
-                and not stay.is_planned
-                and left_at > stay.session.arrival
-                and self._is_news(stay.session)
-            ):
-                power_kw = (stay.is_real and stay.peak_kw) or stay.rated_kw
-                facts = {
-                    "departure": left_at,
-                    "energy_kwh": stay.metered_kwh,
-                    "max_power_kw": power_kw,
-                    "priority": 1,
-                }
-                finished.append(stay.session.model_copy(update=facts))
+                state.memory.learn_power(stay.vehicle_id, stay.peak_kw)
+            is_learned = stay.is_guess and not stay.is_planned and self._is_news(stay.session)
+            if is_learned and left_at > stay.session.arrival:
+                finished.append(records.as_it_was(stay))
         self._learn(finished)
         if ended:
             self.note(Stays(stays=ended))
@@ -235,27 +205,8 @@ class Site(Role[SiteState]):
                 AGGREGATOR, SessionHistory(sessions=finished, until=state.history_until or at_second(0))
             )
 
-    def _keep_records(self, stay: Stay) -> None:
-        session, need, metered = stay.session, stay.need, {"energy_kwh": stay.metered_kwh}
-        self.keep("charging", session.session_id, {"energy_kwh": session.energy_kwh}, metered)
-        if need and stay.left_at and stay.is_real and need.source != "unknown":
-            wanted = need.model_dump(
-                mode="json", include={"source", "departure", "energy_kwh", "is_exact", "priority"}
-            )
-            self.keep("need", session.session_id, wanted, {"departure": stay.left_at.isoformat(), **metered})
-
     def _state_of(self, stay: Stay) -> StayState:
-        session, need = stay.session, stay.need
-        assert need is not None
-        return StayState(
-            **session.model_dump(include={"session_id", "charger_id", "arrival", "max_power_kw"}),
-            source=need.source,
-            departure=need.departure,
-            energy_kwh=min(need.energy_kwh, stay.metered_kwh) if stay.is_sated else need.energy_kwh,
-            vehicle_id=stay.vehicle_id,
-            timing="plan" if need.plan is not None else self._scenario.timing_of(self.name),
-            left_at=stay.left_at,
-        )
+        return records.state_of(stay, self._scenario.timing_of(self.name))
 
     def _publish_plan(self) -> None:
         plan = DepotPlan(trips=[], charges=[], unserved={})
@@ -337,7 +288,7 @@ class Site(Role[SiteState]):
             for stay in stays
         ]
         state.must_repeat_orders = False
-        state.room.kept_revision = state.room.feeder_share and state.room.feeder_share.revision
+        state.room.kept_revision = state.room.feeder_share.revision if state.room.feeder_share else None
         if any(controls) or any(stay.is_real for stay in stays):
             self.send(self._devices, EndDeviceControls(controls=list(filter(None, controls))))
         if waiting or any(stay.profile for stay in stays):
@@ -351,48 +302,6 @@ class Site(Role[SiteState]):
         for stay in waiting:
             if stay.need and not (stay.need.is_exact or stay.is_real) and profiles[id(stay)]:
                 self._room.reschedule(profiles[id(stay)][-1].end)
-
-    def _forecasts_stays(self, stay: Stay) -> bool:
-        """Whether the DVPP should hear of this stay, beside the load that is usual."""
-        is_shared = self._scenario.sure_kw(self.name) < self._config.limit_kw
-        return not stay.is_planned and (stay.is_real or is_shared)
-
-    def _send_forecast(self) -> None:
-        state, now = self.state, self.now
-        forget_old_arrivals(state.memory.arrivals, orders.seconds(now))
-        self._room.forget()
-        is_lively = (
-            state.room.building_kw is not None
-            or state.room.feeder_share
-            or state.room.headroom_kw is not None
-        )
-        state.forecast_sent_at, state.forecast_at = now, now + (HOUR if is_lively else FORECAST_EVERY)
-        if self._dvpp is None:
-            return
-        blocks = self._outlook.load_blocks(state.memory, now)
-        blocks += [block for plan in self._plans for block in plan.load_blocks()]
-        blocks += filter(
-            None, (_block_of(stay, now) for stay in state.stays.values() if self._forecasts_stays(stay))
-        )
-        building = self._room.expected_building()
-        forecast = DERGroupForecasts(
-            blocks={self.name: blocks},
-            buildings={self.name: building} if building else {},
-            share_revision=state.room.kept_revision,
-        )
-        self.send(self._dvpp, forecast)
-
-
-def _block_of(stay: Stay, now: datetime) -> LoadBlock | None:
-    """One that only takes what others leave is expected to go on for two hours."""
-    power_kw = stay.session.max_power_kw
-    if stay.yields and stay.follows_limits:
-        return LoadBlock(start=now, end=now + 2 * HOUR, energy_kwh=2 * power_kw, max_power_kw=power_kw)
-    if not stay.wants_energy(now):
-        return None
-    return LoadBlock(
-        start=now, end=stay.session.departure, energy_kwh=stay.left_kwh(now), max_power_kw=power_kw
-    )
 
 
 def _plans(site: Role[SiteState], setup: Setup, room: Room) -> list[Part]:

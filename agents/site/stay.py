@@ -85,7 +85,7 @@ class Stay(OpenSession):
         return self.metered_kwh + self.unmetered_kwh(now)
 
     def pauses_and_power_kw(self, now: datetime) -> tuple[int, float]:
-        """How often it has resumed, and what it drew just before now. What is not yet metered counts as ordered."""
+        """How often it has resumed, and what it drew just before now. Orders stand in for late readings."""
         pauses, until, power_kw = self.pauses, self.read_until, self.read_kw
         for stretch in (stretch for stretch in self.profile if stretch.start < now and stretch.power_kw > 0):
             pauses += until is not None and stretch.start > until + SECOND

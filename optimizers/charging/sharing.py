@@ -157,7 +157,7 @@ class Sharing:
         return (flow.kwh if has_helped else planned_kwh), float(flow.wanted_kwh.sum())
 
     def _steady(self) -> None:
-        """Deals the slots' loads out again, first to the cars that are charging and at the power that they have."""
+        """Deals the slots' loads out again, first to the cars that are charging, at their present power."""
         network, flow, supplier = self._network, self._network.flow, self._network.graph.car
         loads_kwh, unplaced_kwh, least_kwh = (
             flow.load_kwh.copy(),
