@@ -70,7 +70,9 @@ async def _run(
         run_folder.write_endpoints(run, setup, str(broker) if broker else None, pids, served)
 
     def connect(name: str) -> Transport:
-        return MqttTransport(broker, setup.plant, name) if broker else MemoryTransport(bus, name)
+        if broker is None:
+            return MemoryTransport(bus, name)
+        return MqttTransport(broker, setup.plant, name, outsiders=setup.scenario.outsiders)
 
     async with results.followed(), console.attending(setup, run, connect) if console else nullcontext():
         if broker_url and not in_process:

@@ -8,8 +8,9 @@ import secrets
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -17,7 +18,9 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
-from fleetvpp.protocol.topics import inbox_filter
+from fleetvpp.agents.runtime.parts import Joiner, Splitter
+from fleetvpp.protocol.scenario.names import OUTSIDERS
+from fleetvpp.protocol.topics import address_of, inbox_filter
 from fleetvpp.tables.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -45,6 +48,10 @@ _SOCKET_OPTIONS = [
     ),
 ]
 _TLS_FILES = ("ca", "cert", "key")
+
+
+class RefusedTopicError(ConnectionError):
+    pass
 
 
 class _BadUrlError(InputError):
@@ -213,7 +220,7 @@ class Connection:
         finally:
             subscribing.cancel()
         if code.is_failure:
-            raise ConnectionError(f"it refused us: {code}")
+            raise RefusedTopicError(f"it refused us {topic_filter}: {code}")
 
     async def stay(self) -> None:
         """Waits until the session is lost."""
@@ -278,11 +285,22 @@ async def _answered() -> AsyncIterator[None]:
 class MqttTransport:
     """Uses QoS 0 and clean sessions: hosts acknowledge end to end, after storing, which no broker can."""
 
-    def __init__(self, broker: BrokerAddress, plant: str, name: str, first_contact_s: float = 5.0) -> None:
+    def __init__(
+        self,
+        broker: BrokerAddress,
+        plant: str,
+        name: str,
+        first_contact_s: float = 5.0,
+        outsiders: Collection[str] = OUTSIDERS,
+    ) -> None:
         self._broker = broker
         self._plant = plant
         self._name = name
         self._first_contact_s = first_contact_s
+        self._outsiders = outsiders
+        self._splitter = Splitter()
+        self._joiner = Joiner()
+        self._named_topics: set[str] = set()
         self._connection: Connection | None = None
         # A broker drops a client when another takes its id, so the id must not be one that others can guess.
         self._identifier = f"fleetvpp-{plant}-{name}-{secrets.token_hex(8)}"
@@ -300,9 +318,8 @@ class MqttTransport:
         give_up_at: float | None = time.monotonic() + self._first_contact_s
         warn_at = time.monotonic() + ANSWER_TIMEOUT_S
         while True:
-            connection = Connection(
-                self._broker, self._identifier, lambda topic, body, _: deliver(topic, body)
-            )
+            connection = Connection(self._broker, self._identifier, partial(self._take, deliver))
+            opened_at = time.monotonic()
             try:
                 async with connection.opened():
                     await connection.subscribe(inbox_filter(self._plant, self._name))
@@ -312,7 +329,10 @@ class MqttTransport:
             except OSError as error:
                 if give_up_at is not None and time.monotonic() >= give_up_at:
                     raise self._broker.unreachable(error) from None
-                if self._connection:
+                if self._splitter.learn_from_loss(time.monotonic() < opened_at + ANSWER_TIMEOUT_S):
+                    said = "%s takes the broker to cap packets, and sends messages over %d bytes in parts"
+                    log.warning(said, self._name, self._splitter.most_bytes)
+                elif self._connection:
                     log.warning("%s lost the broker at %s and is reconnecting", self._name, self._broker)
                     warn_at = time.monotonic() + ANSWER_TIMEOUT_S
                 elif time.monotonic() >= warn_at:
@@ -323,5 +343,28 @@ class MqttTransport:
             await asyncio.sleep(RECONNECT_S)
 
     def publish(self, topic: str, body: bytes) -> None:
-        if self._connection:
-            self._connection.publish(topic, body)
+        if self._connection is None:
+            return
+        packets = self._splitter.packets(body)
+        if len(packets) > 1 and address_of(topic).destination in self._outsiders:
+            if len(body) > (self._splitter.most_bytes or math.inf):
+                self._name_once(
+                    topic, f"cannot send {len(body):,} bytes past the broker's cap to an outsider"
+                )
+                return
+            packets = [body]  # An outsider cannot join parts.
+        for packet in packets:
+            self._connection.publish(topic, packet)
+
+    def _take(
+        self, deliver: Callable[[str, bytes], None], topic: str, packet: bytes, is_retained: bool
+    ) -> None:
+        if is_retained:  # It was obeyed when it was published, or is too old by now.
+            self._name_once(topic, "does not obey a retained message; clear it")
+        elif (body := self._joiner.take(topic, packet)) is not None:
+            deliver(topic, body)
+
+    def _name_once(self, topic: str, fault: str) -> None:
+        if topic not in self._named_topics and len(self._named_topics) < 1000:
+            self._named_topics.add(topic)
+            log.warning("%s %s, on %r", self._name, fault, topic[:300])

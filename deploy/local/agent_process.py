@@ -59,7 +59,9 @@ def run_agent(
             name,
             setup,
             run,
-            lambda participant: MqttTransport(broker, setup.plant, participant, first_contact_s),
+            lambda participant: MqttTransport(
+                broker, setup.plant, participant, first_contact_s, setup.scenario.outsiders
+            ),
         )
 
         def on_ready() -> None:
