@@ -1,15 +1,17 @@
 """Time from a plug-in to its charging profile, with many chargers metering on one gateway.
 
-python benchmarks/gateway_latency.py [CHARGERS] [SECONDS]
+python benchmarks/gateway_latency.py [CHARGERS] [SECONDS] [--proxy]
 
 The whole plant runs as processes. Four fifths of the chargers are charging on a site that can supply
-two thirds of them fully, and about every second one car leaves and another arrives. A heartbeat's round trip,
-measured under the same load, is the yardstick.
+two thirds of them fully, and about every second one car leaves and another arrives. A heartbeat's round
+trip, measured under the same load, is the yardstick. With --proxy, a back end on the `ocpp` library runs in
+a process of its own behind the gateway, and gets every call.
 """
 
 import asyncio
 import contextlib
 import json
+import multiprocessing
 import random
 import subprocess
 import sys
@@ -20,7 +22,11 @@ from itertools import count
 from pathlib import Path
 
 import numpy as np
+from ocpp import v16
+from ocpp.routing import on
 from websockets.asyncio.client import connect
+from websockets.asyncio.server import serve
+from websockets.exceptions import ConnectionClosed
 
 from fleetvpp.gateways.host import allow_many_sockets
 
@@ -35,6 +41,7 @@ dvpp.grid.feeders.street.limit_kw = {limit_kw}
 sbvpp.yard = {{ feeder = "street", limit_kw = {limit_kw} }}
 [gateway.gate]
 ocpp.port = 0
+{back_end}
 [gateway.gate.sites.yard.chargers]
 """
 
@@ -114,6 +121,47 @@ class Charger:
                 await asyncio.wait_for(self.sample_due.wait(), METER_EVERY_S)
 
 
+class BackEnd(v16.ChargePoint):
+    """Accepts every card. Checking schemas would measure the library, on the plant's own cores."""
+
+    starts = None
+
+    @on("BootNotification", skip_schema_validation=True)
+    def on_boot(self, **_):
+        return v16.call_result.BootNotification(now(), 60, "Accepted")
+
+    @on("Heartbeat", skip_schema_validation=True)
+    def on_heartbeat(self):
+        return v16.call_result.Heartbeat(now())
+
+    @on("StartTransaction", skip_schema_validation=True)
+    def on_start(self, **_):
+        self.starts.value += 1
+        return v16.call_result.StartTransaction(self.starts.value, {"status": "Accepted"})
+
+    @on("MeterValues", skip_schema_validation=True)
+    def on_meter(self, **_):
+        return v16.call_result.MeterValues()
+
+    @on("StopTransaction", skip_schema_validation=True)
+    def on_stop(self, **_):
+        return v16.call_result.StopTransaction()
+
+
+def run_back_end(ports, starts):
+    async def link(socket):
+        with contextlib.suppress(ConnectionClosed):
+            await BackEnd(socket.request.path, socket).start()
+
+    async def listen():
+        async with serve(link, "127.0.0.1", 0, subprotocols=["ocpp1.6"]) as server:
+            ports.put(server.sockets[0].getsockname()[1])
+            await server.serve_forever()
+
+    BackEnd.starts = starts
+    asyncio.run(listen())
+
+
 async def measure(url, size, seconds):
     rng, chargers = random.Random(1), []
     for number in range(size):
@@ -155,12 +203,19 @@ async def measure(url, size, seconds):
     print(f"{len(rush)} plug-ins at the same moment: the last profile after {max(rush)[0]:.1f} s")
 
 
-def main(size=1000, seconds=300):
+def main(size=1000, seconds=300, has_proxy=False):
     allow_many_sockets()
+    ports, starts, back_end = multiprocessing.Queue(), multiprocessing.Value("i"), ""
+    if has_proxy:
+        multiprocessing.Process(target=run_back_end, args=(ports, starts), daemon=True).start()
+        back_end = f'ocpp.back_end_url = "ws://127.0.0.1:{ports.get()}"'
     with tempfile.TemporaryDirectory() as folder:
         scenario, run = Path(folder) / "scenario.toml", Path(folder) / "run"
         chargers = "".join(f"cp{number}.max_current_a = 16\n" for number in range(size))
-        scenario.write_text(SCENARIO.format(today=now()[:10], limit_kw=size * 11.04 * 2 / 3) + chargers)
+        limit_kw = size * 11.04 * 2 / 3
+        scenario.write_text(
+            SCENARIO.format(today=now()[:10], limit_kw=limit_kw, back_end=back_end) + chargers
+        )
         command = [sys.executable, "-P", "-m", "fleetvpp.cli", "up", scenario, "--headless", "--out", run]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as plant:
             try:
@@ -170,7 +225,9 @@ def main(size=1000, seconds=300):
             finally:
                 plant.terminate()
         print(f"recording: {sum(path.stat().st_size for path in run.glob('events*')) / 1e6:.0f} MB")
+    if has_proxy:
+        print(f"the back end has {starts.value} of {size * 4 // 5 + seconds} transactions")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*(int(word) for word in sys.argv[1:] if word != "--proxy"), has_proxy="--proxy" in sys.argv)

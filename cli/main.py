@@ -19,6 +19,7 @@ COMMANDS = {
     "agent": "Run one agent of a scenario.",
     "replay": "Play a recorded run, or a log of sessions, to fresh agents.",
     "charger": "Be an OCPP charger with one car.",
+    "tell": "Check, trace or command a real charger.",
     "deploy": "Write the Compose and broker files for a scenario.",
     "status": "Show how each agent of a run is.",
     "plan": "Assign a depot's routes, with their drivers and plugs.",

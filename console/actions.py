@@ -5,17 +5,17 @@ import secrets
 from datetime import UTC, datetime
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, ValidationError, model_validator
 
 from fleetvpp.agents.minute_grid import MINUTE, next_whole_minute
 from fleetvpp.console.link import RefusedError
 from fleetvpp.console.views.chargers import takes_orders
 from fleetvpp.console.views.depots import movable_routes
 from fleetvpp.console.views.moment import Moment, NotFoundError
-from fleetvpp.protocol.base import Identifier, Name, NonNegative, Section
+from fleetvpp.protocol.base import Identifier, Name, NonNegative, Section, explain
 from fleetvpp.protocol.depot import Unavailability
 from fleetvpp.protocol.messages.actions import ClockPace, Order
-from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow
+from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow, ChargerCommand, CommandName
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
 from fleetvpp.protocol.messages.planning import DepotChanges
 from fleetvpp.protocol.quarters import HOUR
@@ -42,7 +42,7 @@ def _none_or_a_minute(hours: float) -> float:
 
 class Intent(NamedTuple):
     agent: str
-    order: Order | ClockPace
+    order: Order | ClockPace | ChargerCommand
     says: str
 
 
@@ -172,6 +172,38 @@ class OutOfServiceRequest(Request):
         return Intent(self.owner, DepotChanges(back_in_service={self.resource_id: back_at}), says)
 
 
+class ChargerCommandRequest(Request):
+    """Checks, traces or commands a real charger. The answer follows among its remarks."""
+
+    owner: Name | None = Field(default=None, description="Needed if two gateways have that id.")
+    charger_id: Identifier
+    command: CommandName
+    setting: str | None = None
+    value: str | None = None
+    tag: str | None = None
+
+    def intent(self, moment: Moment) -> Intent:
+        scenario = moment.scenario
+        gateways = [
+            name
+            for name, gateway in scenario.gateway.items()
+            for site, config in gateway.sites.items()
+            if self.charger_id in config.chargers and self.owner in (None, scenario.owner_of(site))
+        ]
+        if not gateways:
+            raise NotFoundError(f"{self.owner or 'The plant'} has no real charger {self.charger_id!r}.")
+        if len(gateways) > 1:
+            raise RefusedError(f"{' and '.join(gateways)} each have a {self.charger_id}; name its owner.")
+        try:
+            command = ChargerCommand.model_validate(self.model_dump())
+        except ValidationError as error:
+            raise RefusedError(f"Nothing was sent: {explain(error)}.") from None
+        says = (
+            f"{gateways[0]} has the command for {self.charger_id}. Its answer will be shown with the charger."
+        )
+        return Intent(gateways[0], command, says)
+
+
 class RestrictRequest(Request):
     """Caps the whole plant's load, by default from now on."""
 
@@ -226,6 +258,7 @@ REQUESTS: dict[str, type[Request]] = {
     "charge-now": ChargeNowRequest,
     "departure": DepartureRequest,
     "out-of-service": OutOfServiceRequest,
+    "charger-command": ChargerCommandRequest,
     "restrict": RestrictRequest,
     "lift": LiftRequest,
     "pace": PaceRequest,

@@ -12,6 +12,7 @@ from pydantic import Field
 from fleetvpp.console.actions import REQUESTS, Intent, Request
 from fleetvpp.console.following import Follower
 from fleetvpp.console.link import Link, RefusedError
+from fleetvpp.console.plant.devices import Remark
 from fleetvpp.console.views import agents, attention, chargers, community, depots, explain, power, status
 from fleetvpp.console.views.moment import Status
 from fleetvpp.protocol.base import Model
@@ -99,6 +100,12 @@ def reading_routes(follower: Follower) -> APIRouter:
         """Chargers with their sessions. Faults come first."""
         with follower.moment() as moment:
             return chargers.chargers(moment, search, status, offset, limit)
+
+    @router.get("/remarks")
+    def get_remarks(charger_id: Annotated[str, Query(min_length=1, max_length=200)]) -> list[Remark]:
+        """A real charger's last notices, and the answers to its last commands. The latest first."""
+        with follower.moment() as moment:
+            return moment.plant.devices.remarks(charger_id)
 
     @router.get("/sessions")
     def get_sessions(

@@ -12,6 +12,7 @@ from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.runtime.transport import Transport
 from fleetvpp.protocol.envelope import MalformedMessageError, Reply, decode
 from fleetvpp.protocol.messages.actions import Action, ClockPace, Order
+from fleetvpp.protocol.messages.chargers import ChargerCommand
 from fleetvpp.protocol.payload import Payload
 from fleetvpp.protocol.scenario.names import CLOCK, CONSOLE, SIMULATOR
 from fleetvpp.protocol.setup import Setup
@@ -46,7 +47,7 @@ class Link:
     def close(self) -> None:
         self.obstacle, self.is_closed = OVER, True
 
-    async def act(self, agent: str, order: Order | ClockPace) -> str:
+    async def act(self, agent: str, order: Order | ClockPace | ChargerCommand) -> str:
         """From any thread's loop. Returns the id of the message, once it is acknowledged."""
         if self.obstacle:
             raise RefusedError(self.obstacle)
@@ -68,11 +69,11 @@ class Link:
         with contextlib.suppress(RefusedError):
             await self._act(CLOCK, pace)
 
-    async def _act(self, agent: str, order: Order | ClockPace) -> str:
+    async def _act(self, agent: str, order: Order | ClockPace | ChargerCommand) -> str:
         if isinstance(order, ClockPace):
             # The clock records nothing, so the simulator gets a copy.
             return (await asyncio.gather(self._send(CLOCK, order), self._send(SIMULATOR, order)))[1]
-        if self._is_simulated:
+        if self._is_simulated and not isinstance(order, ChargerCommand):
             return await self._send(SIMULATOR, Action.of(agent, order))
         return await self._send(agent, order)
 

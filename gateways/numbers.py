@@ -1,5 +1,6 @@
-"""Numbers as devices send them."""
+"""Numbers and times as devices send them."""
 
+from datetime import UTC, datetime
 from typing import Any
 
 # No meter counts this far; such a value stands for "unknown".
@@ -13,3 +14,13 @@ def as_number(value: Any) -> float | None:
     except (TypeError, ValueError, OverflowError):
         return None
     return number if abs(number) < LARGEST and not isinstance(value, bool) else None
+
+
+def device_time(text: Any) -> datetime | None:
+    """A time without a zone is taken as UTC. If that is wrong, it is one more clock that is off."""
+    try:
+        time = datetime.fromisoformat(text)
+        time = time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return time if 1970 <= time.year < 2200 else None

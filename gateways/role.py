@@ -1,36 +1,45 @@
 """A gateway as a bus participant. To their owners, its chargers look like the simulator's."""
 
+import logging
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 
 from fleetvpp.agents.runtime.role import Role, RoleState
-from fleetvpp.gateways.adapters import adapter_of
-from fleetvpp.gateways.charger import Charger, ChargerMemory, Counters
-from fleetvpp.gateways.conditions import condition_of, state_of
-from fleetvpp.gateways.connection import Connection
-from fleetvpp.gateways.intake import Effects, Intake
-from fleetvpp.gateways.sharing import default_currents_a
-from fleetvpp.gateways.site import Site, SiteMemory, Steering
+from fleetvpp.gateways.chargers.charger import Charger, ChargerMemory, Counters
+from fleetvpp.gateways.chargers.effects import Effects
+from fleetvpp.gateways.chargers.intake import Intake
+from fleetvpp.gateways.chargers.stays import Stays, could_end_with
+from fleetvpp.gateways.commands import Commands, OpenCommand
+from fleetvpp.gateways.mqtt.adapters import adapter_of
+from fleetvpp.gateways.notices import Notices
+from fleetvpp.gateways.reporting import session_news, state_news
+from fleetvpp.gateways.steering.connection import Connection
+from fleetvpp.gateways.steering.sharing import default_currents_a
+from fleetvpp.gateways.steering.site import Site, SiteMemory
 from fleetvpp.protocol.envelope import Message
-from fleetvpp.protocol.messages.chargers import ChargerStates, RefusedChargers
-from fleetvpp.protocol.messages.devices import EndDeviceControls, EndDeviceEvents, MeterReadings
+from fleetvpp.protocol.messages.chargers import Bookings, ChargerCommand, RefusedChargers
+from fleetvpp.protocol.messages.devices import EndDeviceControls
 from fleetvpp.protocol.messages.field import DeviceOrders, DeviceReport, DeviceReports
 from fleetvpp.protocol.messages.grid import FeederShare, GridLimits
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.gateway import OCPP
+from fleetvpp.protocol.scenario.names import CONSOLE, OPERATOR
+
+log = logging.getLogger(__name__)
 
 STEER_EVERY_S = 5
 # With more chargers, what is not urgent is steered once a second, so that a plug-in finds no queue.
 LARGE_SITE = 100
-READINGS_EVERY = timedelta(minutes=1)
-# The owner hears of more headroom only in steps of this share of its limit; of less, always.
-HEADROOM_STEP = 0.02
+MOST_UNPLACED_CARDS = 1000
 
 
 class GatewayState(RoleState):
     sites: dict[str, SiteMemory] = {}
     chargers: dict[str, ChargerMemory] = {}
     counters: Counters = Counters()
+    unplaced_cards: dict[str, DeviceReport] = {}  # By station and transaction, until it names its EVSE.
+    commands: dict[int, OpenCommand] = {}
+    notices: Notices = Notices()
 
 
 class Gateway(Role[GatewayState]):
@@ -51,6 +60,7 @@ class Gateway(Role[GatewayState]):
         # A company's restrictions also come straight from its DVPP, so that they hold while it is down.
         self.on(GridLimits, {*self._owners.values(), *scenario.dvpp}, self._take_limits)
         self.on(FeederShare, {*self._owners.values(), *scenario.dvpp}, self._take_share)
+        self.on(ChargerCommand, [OPERATOR, CONSOLE], self._take_command)
 
     def _bind(self) -> None:
         """Joins the scenario to the stored state, which the runtime puts in place after we are built."""
@@ -59,12 +69,16 @@ class Gateway(Role[GatewayState]):
         state = self._bound_to = self.state
         self._sites: dict[str, Site] = {}
         self._chargers: dict[str, Charger] = {}
+        self._commands = Commands(self._config, self._chargers, state.commands)
         for name, site in self._config.sites.items():
             is_public = name not in self._scenario.sbvpp
             sure_kw = self._limits_kw[name] if is_public else self._scenario.sure_kw(name)
             defaults_a = default_currents_a(site, sure_kw)
             memory = state.sites.setdefault(name, SiteMemory())
             for key, config in site.chargers.items():
+                adapter = None if config.adapter == OCPP else adapter_of(self._config, config)
+                supply = site.supplies.get(config.supply or "")
+                settle_s = self._config.settle_s if config.settle_s is None else config.settle_s
                 self._chargers[key] = Charger(
                     key,
                     config,
@@ -72,8 +86,10 @@ class Gateway(Role[GatewayState]):
                     state.counters,
                     kw_per_a=site.power_kw(key, 1),
                     default_a=defaults_a[key],
-                    has_leases=config.adapter == OCPP or adapter_of(self._config, config).leases,
-                    settle=timedelta(seconds=self._config.settle_s),
+                    can_lease=adapter.leases if adapter else config.leases,
+                    settle=timedelta(seconds=settle_s),
+                    has_fuse=bool(site.limit_a or (supply and supply.limit_a)),
+                    lapse_a=config.min_current_a if adapter and adapter.pause_lapses else 0,
                 )
             self._sites[name] = Site(
                 self._config,
@@ -90,6 +106,9 @@ class Gateway(Role[GatewayState]):
         state.sites = {name: memory for name, memory in state.sites.items() if name in self._owners}
         for site in state.sites.values():
             site.reported, site.reported_headroom_kw = {}, None
+        for key, config in self._config.chargers.items():
+            if key in state.chargers and not self._config.is_proxied(config):
+                state.chargers[key].cap_a = None
         self._bound_to = None
 
     def _take_reports(self, message: Message[DeviceReports]) -> None:
@@ -108,6 +127,10 @@ class Gateway(Role[GatewayState]):
                 self._is_stopping = True
             case "refused":
                 self.note(RefusedChargers(reasons={report.device: report.detail}))
+            case "notice":
+                self._notice(report.device, report.detail)
+            case "done" | "failed" | "composite":
+                self._commands.take_report(report, self.now)
             case "site_power" if report.device in self._sites and report.power_kw is not None:
                 is_peak = self._sites[report.device].take_site_power(report.power_kw, self.now)
                 self._effects[report.device].needs_steering |= is_peak
@@ -120,14 +143,28 @@ class Gateway(Role[GatewayState]):
 
     def _charger_meant(self, report: DeviceReport) -> Charger | None:
         """A report that names no connector is for the one of its station that has its transaction."""
-        named = self._chargers[report.device]
-        if not report.is_any_connector:
-            return named
+        named, unplaced = self._chargers[report.device], self.state.unplaced_cards
         identity = named.config.device or named.charger_id
-        station = (c for key, c in self._chargers.items() if (c.config.device or key) == identity)
-        return next(
-            (c for c in station if c.named(report.transaction)), named if report.kind == "stopped" else None
-        )
+        key = f"{identity}/{report.transaction}"
+        if not report.is_any_connector:
+            if unplaced and (card := unplaced.pop(key, None)) and not report.has_card:
+                report.vehicle_id, report.is_authorised = card.vehicle_id, card.is_authorised
+            return named
+        station = [c for own_id, c in self._chargers.items() if (c.config.device or own_id) == identity]
+        meant = [charger for charger in station if charger.named(report.transaction)]
+        if report.kind == "stopped" and report.transaction is None:
+            meant = [charger for charger in station if could_end_with(charger, report, self.now)]
+            if len(meant) > 1:
+                self._effects[self._site_of[report.device]].oddities.append(("orphan_stop", report))
+                return None
+        if not meant and report.has_card:  # The card came before the cable.
+            self.state.unplaced_cards = dict([*unplaced.items(), (key, report)][-MOST_UNPLACED_CARDS:])
+        return next(iter(meant), named if report.kind == "stopped" else None)
+
+    def _take_command(self, message: Message[ChargerCommand]) -> None:
+        self._bind()
+        self._commands.take(message, self.now)
+        self._effects[self._site_of[message.payload.charger_id]].needs_steering = True
 
     def _take_controls(self, message: Message[EndDeviceControls]) -> None:
         self._bind()
@@ -173,80 +210,49 @@ class Gateway(Role[GatewayState]):
         self.wake_by(self.now + timedelta(seconds=min(STEER_EVERY_S, self._config.lease_s // 4)))
         for site in self._owners:
             self._effects[site].needs_steering = self._effects[site].is_urgent = True
+        for key, charger in self._chargers.items():
+            if (session := charger.session) and session.ends_at:
+                Stays(charger, self.now, self._effects[self._site_of[key]]).end_if_unplugged()
         self.after_mail()
 
     def after_mail(self) -> None:
         self._bind()
+        for key in self._commands.pass_time(self.now):
+            self._effects[self._site_of[key]].needs_steering = True
         for name, site in self._sites.items():
-            effects = self._effects.pop(name, Effects())
+            effects, owner = self._effects.pop(name, Effects()), self._owners[name]
             for entity, report in effects.oddities:
                 facts = report.model_dump(mode="json", include={"transaction", "device_time", "register_kwh"})
                 self.keep(entity, report.device, actual=facts)
-            self._report_sessions(name, site, effects)
+            for device, says in effects.notices:
+                self._notice(device, says)
+            for payload in session_news(site, effects.events, self._is_stopping, self.now):
+                self.send(owner, payload)
+            if effects.bookings and name in self._scenario.sbvpp:  # A public plug keeps to its slot.
+                self.send(owner, Bookings(bookings=effects.bookings))
             self._report_building(name, site)
             if effects.needs_steering and not effects.is_urgent and len(site.chargers) > LARGE_SITE:
                 self.wake_by(self.now + timedelta(seconds=1))
             elif effects.needs_steering:
                 steering = site.steer(self.now)
                 self._own_mail.orders += steering.orders
-                self._report_states(name, site, steering)
-        if self._own_mail.orders or self._own_mail.stored:
+                if states := state_news(name, site, steering, self._limits_kw[name], self.now):
+                    self.send(owner, states)
+        self._own_mail.commands, answers = self._commands.collect()
+        self._outgoing += answers
+        if self._own_mail.orders or self._own_mail.stored or self._own_mail.commands:
             self.send(self.name, self._own_mail)
-        self._own_mail, self._is_stopping = DeviceOrders(), False
+        self._own_mail = DeviceOrders()
+        self._is_stopping = False
 
-    def _report_sessions(self, name: str, site: Site, effects: Effects) -> None:
-        """A session's readings come between its plug-in and its plug-out."""
-        owner, sent_at = self._owners[name], site.memory.readings_sent_at
-        if self._is_stopping or sent_at is None or self.now >= sent_at + READINGS_EVERY:
-            site.memory.readings_sent_at, chargers = self.now, site.chargers
-        else:
-            chargers = [self._chargers[e.charger_id] for e in effects.events if e.kind == "unplugged"]
-        readings = []
-        for transaction in (t for charger in chargers for t in charger.memory.transactions if t.unreported):
-            readings += transaction.unreported
-            transaction.unreported = []
-        plugged, unplugged = (
-            [e for e in effects.events if e.kind == kind] for kind in ("plugged", "unplugged")
-        )
-        for payload, is_news in (
-            (EndDeviceEvents(events=plugged), plugged),
-            (MeterReadings(readings=readings), readings),
-            (EndDeviceEvents(events=unplugged), unplugged),
-        ):
-            if is_news:
-                self.send(owner, payload)
+    def _notice(self, device: str, says: str) -> None:
+        if line := self.state.notices.line_for(device, says, self.now):
+            self.keep("notice", device, actual={"says": line})
+            if not self.is_redoing:
+                log.warning("%s, of %r: %s", self.name, device, line)
 
     def _report_building(self, name: str, site: Site) -> None:
         meter = self._config.sites[name].meter
         readings = meter and site.memory.building.net.news(name, self.now, meter.stale_after)
         if readings and name in self._scenario.sbvpp:
             self.send(name, readings)
-
-    def _report_states(self, name: str, site: Site, steering: Steering) -> None:
-        memory, changed = site.memory, []
-        for charger, appraisal in zip(site.chargers, steering.appraisals, strict=True):
-            before = memory.reported.get(charger.charger_id)
-            if before and charger.memory.limits.pending:
-                continue  # Its answer is about to change it again.
-            condition, reason = condition_of(
-                charger, appraisal.possible_a, appraisal.most_a, steering.is_restricted
-            )
-            session = charger.session
-            facts = f"{reason} {session and (session.session_id, session.takes_a, session.soc_percent)}"
-            if facts != before:
-                changed.append(state_of(charger, condition, reason, appraisal.possible_a))
-                memory.reported[charger.charger_id] = facts
-        told_kw, headroom_kw = memory.reported_headroom_kw, round(steering.headroom_kw, 3)
-        if (
-            changed
-            or told_kw is None
-            or not 0 <= headroom_kw - told_kw < HEADROOM_STEP * self._limits_kw[name]
-        ):
-            memory.reported_headroom_kw = headroom_kw
-            states = ChargerStates(
-                site=name,
-                headroom_kw=headroom_kw,
-                building_kw=round(steering.building_kw, 3),
-                chargers=changed,
-            )
-            self.send(self._owners[name], states)

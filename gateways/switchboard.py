@@ -3,8 +3,16 @@
 import asyncio
 from collections.abc import Callable
 from itertools import count
+from typing import Any
 
-from fleetvpp.protocol.messages.field import DeviceOrder, DeviceOrders, DeviceReport, DeviceReports
+from fleetvpp.protocol.messages.field import (
+    DeviceCommand,
+    DeviceOrder,
+    DeviceOrders,
+    DeviceReport,
+    DeviceReports,
+    ReportKind,
+)
 from fleetvpp.protocol.payload import Payload
 
 # Samples wait this long for company, since each turn costs a write to disk. Registers count up, so a
@@ -21,11 +29,12 @@ class Switchboard:
         self._tickets = count()
         self._waiting: dict[int, asyncio.Future[str | None]] = {}
         self.lines: dict[str, Callable[[DeviceOrder], None]] = {}  # by charger
+        self.command_lines: dict[str, Callable[[DeviceCommand], None]] = {}
 
     def report(self, report: DeviceReport) -> None:
         loop = asyncio.get_running_loop()
         self._reports.append(report)
-        if report.kind not in ("sampled", "site_power") or report.ticket is not None:
+        if report.kind not in ("sampled", "site_power", "notice") or report.ticket is not None:
             if self._flush_due:
                 self._flush_due.cancel()
             self._flush_due = loop.call_soon(self._flush)
@@ -33,7 +42,7 @@ class Switchboard:
             self._flush_due = loop.call_later(GATHER_S, self._flush)
 
     async def store(self, report: DeviceReport) -> str | None:
-        """Returns once it would survive a crash, with the name of the transaction that it started."""
+        """Returns once it would survive a crash, with the name of the transaction that it starts or stops."""
         report.ticket = ticket = next(self._tickets)
         stored = self._waiting[ticket] = asyncio.Future[str | None]()
         self.report(report)
@@ -42,9 +51,20 @@ class Switchboard:
         finally:
             del self._waiting[ticket]
 
-    def answer(self, order: DeviceOrder, kind: str, detail: str = "") -> None:
-        facts = {"kind": kind, "device": order.charger_id, "order": order.number, "detail": detail}
-        self.report(DeviceReport.model_validate(facts))
+    def answer(self, order: DeviceOrder, kind: ReportKind, detail: str = "", **facts: Any) -> None:
+        self.report(
+            DeviceReport(kind=kind, device=order.charger_id, order=order.number, detail=detail, **facts)
+        )
+
+    def conclude(self, command: DeviceCommand, succeeded: bool, says: str) -> None:
+        kind: ReportKind = "done" if succeeded else "failed"
+        self.report(
+            DeviceReport(kind=kind, device=command.asked.charger_id, order=command.number, detail=says)
+        )
+
+    def notice(self, device: str, says: str) -> None:
+        """Leaves the operator a line, in the log and in the records."""
+        self.report(DeviceReport(kind="notice", device=device, detail=says))
 
     def _flush(self) -> None:
         reports, self._reports, self._flush_due = self._reports, [], None
@@ -61,3 +81,5 @@ class Switchboard:
                 line(order)
             else:
                 self.answer(order, "unanswered", "it is not connected")
+        for command in mail.commands:
+            self.command_lines[command.asked.charger_id](command)

@@ -16,11 +16,13 @@ from fleetvpp.agents.recorder.opening import read_ledger
 from fleetvpp.agents.recorder.recording import Recording
 from fleetvpp.agents.runtime import pacing
 from fleetvpp.agents.runtime.host import Host, HostSettings
+from fleetvpp.agents.runtime.links import envelop
+from fleetvpp.agents.runtime.role import Outgoing
 from fleetvpp.agents.runtime.transport import MemoryBus, MemoryTransport
 from fleetvpp.deploy.local.hosting import make_role
 from fleetvpp.gateways.host import GatewayHost
 from fleetvpp.protocol.envelope import decode
-from fleetvpp.protocol.messages.chargers import ChargerStates
+from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargerStates
 from fleetvpp.protocol.messages.devices import EndDeviceEvents, MeterReadings, energy_of
 from fleetvpp.protocol.messages.field import DeviceReport
 from fleetvpp.protocol.scenario import Scenario
@@ -34,7 +36,10 @@ def site_text(chargers=("a",), limit_a=32, gateway="", site="", plant="", settle
     """`chargers` are ids of 16 A OCPP chargers, or ids with their further keys."""
     keys = chargers if isinstance(chargers, dict) else dict.fromkeys(chargers, "")
     lines = "".join(
-        f"{key} = {{ max_current_a = 16{', ' * bool(more)}{more} }}\n" for key, more in keys.items()
+        f"{key} = {{ {more} }}\n"
+        if "max_current_a" in more
+        else f"{key} = {{ max_current_a = 16{', ' * bool(more)}{more} }}\n"
+        for key, more in keys.items()
     )
     return f"""
 version = 1
@@ -187,8 +192,18 @@ class Bench(MemoryBus):
         ]
         return states[-1]
 
+    def notices(self):
+        records = (record for _, record in self.ledger().records if record.entity == "notice")
+        return "\n".join(f"{record.id}: {record.actual['says']}" for record in records)
+
     def ledger(self):
         return read_ledger(Recording(self.folder / "events.jsonl"))
+
+
+def book(bench, **booking):
+    payload = Bookings(bookings=[Booking(charger_id="a", **booking)])
+    body = envelop("operator", Clock.now(), Outgoing("yard", payload), str(booking), None)
+    bench.publish("fleetvpp/v1/live/operator/yard/Bookings", body)
 
 
 class Fake:
@@ -203,6 +218,7 @@ class Fake:
         self.obeys, self.appetite_a, self.clock_ahead = True, 16, timedelta()
         self.profiles, self.calls, self.transaction, self.began = {}, [], None, None
         self.register_wh = 1000
+        self.strays = []  # Answers to frames that were sent by hand.
         self._answers, self._ids = {}, count()
         vars(self).update(quirks)
 
@@ -255,11 +271,14 @@ class Fake:
                 if kind == 2:
                     self.calls.append(tuple(rest))
                     if (answer := self.answer(*rest)) is not None:
-                        await socket.send(json.dumps([3, key, answer]))
+                        await socket.send(answer(key) if callable(answer) else json.dumps([3, key, answer]))
                 else:
                     if kind == 3 and "transactionId" in rest[0]:
                         self.transaction = rest[0]["transactionId"]
-                    self._answers.pop(key).set_result(rest[0])
+                    if answer := self._answers.pop(key, None):
+                        answer.set_result(rest[0])
+                    else:
+                        self.strays.append([kind, key, *rest])
         for answer in self._answers.values():
             answer.set_exception(ConnectionError())
         self._answers = {}
@@ -271,6 +290,8 @@ class Fake:
                     {"key": k, "readonly": False, "value": v} for k, v in self.settings.items()
                 ]
             }
+        if action == "ClearChargingProfile":
+            self.profiles.pop(payload["chargingProfilePurpose"], None)
         if action == "SetChargingProfile":
             profile = payload["csChargingProfiles"]
             purpose = profile["chargingProfilePurpose"]

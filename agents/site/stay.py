@@ -34,6 +34,7 @@ class Stay(OpenSession):
     need: Need | None = None
     usual_need: Need | None = None  # Stated or guessed, for when nothing better is known.
     booking: Booking | None = None
+    is_booked_by_vehicle: bool = False
     is_urgent: bool = False
     # What the meter and the charger say
     read_until: datetime | None = (

@@ -2,6 +2,7 @@
 
 from fleetvpp.console.drawing.markup import Content, Html, card, number, table, tag
 from fleetvpp.console.pages import parts
+from fleetvpp.console.pages.devices import device_card
 from fleetvpp.console.pages.frame import page
 from fleetvpp.console.views.chargers import PAGE, ChargerView, SessionView, chargers, past_sessions
 from fleetvpp.console.views.depots import movable_routes
@@ -146,11 +147,13 @@ def _explanation(moment: Moment, explanation: Explanation) -> Content:
         note=f"A {explanation.kind} of {explanation.owner}",
         aside=parts.pill(charger.status) if charger else None,
     )
+    device = device_card(moment, charger.owner, charger.site, charger.charger_id) if charger else None
     if not (charger and charger.session and charger.takes_orders) or moment.obstacle:
-        return answer
+        return answer, device
     change = _departure_form(moment, charger.session)
     note = "Charging now ends any waiting or discharging. Limits still hold."
-    return answer, card(f"Act on {charger.charger_id}", change, note=note, aside=_charge_now(moment, charger))
+    acts = card(f"Act on {charger.charger_id}", change, note=note, aside=_charge_now(moment, charger))
+    return answer, acts, device
 
 
 def _departure_form(moment: Moment, session: SessionView) -> Html | None:

@@ -10,6 +10,7 @@ from fleetvpp.agents.site.fleet.planned_need import guest_charges
 from fleetvpp.console.plant.agents import Agent
 from fleetvpp.console.plant.charging import Charging, Key
 from fleetvpp.console.plant.depot import DepotDiary
+from fleetvpp.console.plant.devices import Devices
 from fleetvpp.console.plant.grid import Grid
 from fleetvpp.console.plant.heard import Heard
 from fleetvpp.console.plant.market import Market
@@ -43,6 +44,7 @@ class Plant:
         self.pace = ClockPace()
         self.agents: dict[str, Agent] = defaultdict(Agent)
         self.charging = Charging(setup)
+        self.devices = Devices()
         self.grid = Grid(self.scenario)
         self.market = Market()
         self.depots = {name: DepotDiary(depot) for name, depot in setup.depots.items()}
@@ -70,7 +72,13 @@ class Plant:
         if header.sequence and header.destination != RECORDER:
             self.agents[header.destination].expect(header)
         self.news += ((header.timestamp, text) for text in news_of(entry, self.scenario))
-        for take in (self._take_charging, self.market.take, self._take_plans, self._take_notes):
+        for take in (
+            self._take_charging,
+            self.market.take,
+            self._take_plans,
+            self._take_notes,
+            self.devices.take,
+        ):
             take(entry)
 
     def _take_charging(self, message: Message[Any]) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fleetvpp.deploy.containers.deployment import GIVEN_FOLDER, Deployment
 from fleetvpp.deploy.local.plant_name import fingerprint
-from fleetvpp.gateways.mqtt_devices import device_topics
+from fleetvpp.gateways.mqtt.devices import device_topics
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.names import CLOCK, RECORDER, SIMULATOR
 from fleetvpp.protocol.setup import Setup

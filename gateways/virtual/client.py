@@ -6,9 +6,9 @@ from typing import Any
 from ocpp import v16, v201
 from ocpp.charge_point import ChargePoint
 
-from fleetvpp.gateways.ocpp.handling import handles
-from fleetvpp.gateways.ocpp.profiles import ocpp_time
-from fleetvpp.gateways.ocpp.samples import CURRENT, ENERGY, POWER
+from fleetvpp.gateways.ocpp.wire.handling import handles
+from fleetvpp.gateways.ocpp.wire.profiles import ocpp_time
+from fleetvpp.gateways.ocpp.wire.samples import CURRENT, ENERGY, POWER
 from fleetvpp.gateways.virtual.wallbox import Wallbox
 
 

@@ -12,7 +12,7 @@ from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.headers import build_authorization_basic
 from websockets.typing import Subprotocol
 
-from fleetvpp.gateways.ocpp.handling import OCPP_UNHEARD, until_one_ends
+from fleetvpp.gateways.ocpp.wire.handling import OCPP_UNHEARD, until_one_ends
 from fleetvpp.gateways.virtual.client import Client, Client16, Client201, Visit
 from fleetvpp.tables.errors import InputError
 

@@ -1,6 +1,7 @@
 """What people ask of a site's chargers, and how a gateway says that its real ones are doing."""
 
-from typing import Literal, Self
+import re
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -88,6 +89,56 @@ class Stays(Payload):
     """A note of the needs that a site has found or revised. One stated at plug-in may be left out."""
 
     stays: list[StayState]
+
+
+CommandName = Literal[
+    "start",
+    "stop",
+    "unlock",
+    "reset",
+    "take_out_of_service",
+    "put_in_service",
+    "clear_profiles",
+    "read_setting",
+    "change_setting",
+    "check",
+    "trace",
+]
+SECRET_SETTING = re.compile(r"passw|passphrase|pwd|secret|auth\w*key|api_?key|psk|pin(code)?$", re.IGNORECASE)
+CardText = Annotated[str, Field(min_length=1, max_length=20)]
+
+
+class ChargerCommand(Payload):
+    """Asks a gateway to do one thing at a real charger. A `ChargerAnswer` follows."""
+
+    verb = "execute"
+    charger_id: Identifier
+    command: CommandName
+    setting: Identifier | None = Field(default=None, description="In OCPP 2.0.1, COMPONENT.VARIABLE.")
+    value: str | None = Field(default=None, max_length=1000)
+    tag: CardText | None = Field(default=None, description="The card that a start is for.")
+
+    @model_validator(mode="after")
+    def _has_its_own_keys(self) -> Self:
+        if (self.setting is not None) != self.command.endswith("_setting"):
+            raise ValueError("read_setting and change_setting need a setting, and no other command takes one")
+        if (self.value is not None) != (self.command == "change_setting"):
+            raise ValueError("change_setting needs a value, and no other command takes one")
+        if self.tag and self.command != "start":
+            raise ValueError("only start takes a tag")
+        if self.setting and SECRET_SETTING.search(self.setting):
+            raise ValueError("commands are recorded, so handle a password at the charger itself")
+        return self
+
+
+class ChargerAnswer(Payload):
+    """What came of a command. Its `correlation_id` is the command's `message_id`."""
+
+    verb = "reply"
+    charger_id: Identifier
+    command: CommandName
+    succeeded: bool
+    says: list[str] = Field(description="In plain words: one line, or one for each finding of a check.")
 
 
 class RefusedChargers(Payload):

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from fleetvpp.protocol.base import Model, Time
+from fleetvpp.protocol.messages.chargers import ChargerCommand
 from fleetvpp.protocol.payload import Payload
 
 ReportKind = Literal[
@@ -26,6 +27,19 @@ ReportKind = Literal[
     "accepted",
     "rejected",
     "unanswered",
+    "waiting",  # A car is plugged in, and no transaction has begun.
+    "unavailable",
+    "station_faulted",
+    "station_sound",
+    "overridden",  # Something else has changed its limit.
+    "clearing",  # Its profiles are about to be cleared,
+    "cleared",  # and no earlier party's is left.
+    "capped",  # by its back end, to `current_a`
+    "needs",
+    "notice",
+    "done",  # with a command
+    "failed",
+    "composite",  # Its own sum of its profiles: `current_a` now, and `later_a` after the lease.
 ]
 
 
@@ -46,6 +60,20 @@ class DeviceReport(Model):
     soc_percent: float | None = None
     order: int | None = None
     detail: str = ""
+    has_card: bool | None = Field(default=None, description="`is_authorised` is a verdict on a card.")
+    context: Literal["begin", "clock"] | None = Field(
+        default=None, description="Of a transaction's first reading, or of one that is aligned to the clock."
+    )
+    may_be_dc: bool | None = Field(default=None, description="`current_a` names no phase.")
+    voltage_v: float | None = Field(default=None, description="Only one that names no phase.")
+    delay_s: float | None = Field(
+        default=None, description="How long an accepted limit takes to apply, or a plug-out to be certain."
+    )
+    is_ceiling: bool | None = Field(default=None, description="No lease can pass the default it accepted.")
+    departure: Time | None = None
+    needed_kwh: float | None = None
+    battery_kwh: float | None = None
+    later_a: float | None = None
 
 
 class DeviceReports(Payload):
@@ -63,8 +91,17 @@ class DeviceOrder(Model):
     began: Time | None = None
     clock_ahead_s: float = 0
     wants_sample: bool = False
+    delay_s: float | None = Field(default=None, description="Until a sample can show its effect.")
+    was_ignored: bool | None = Field(default=None, description="The meter has contradicted the one before.")
+
+
+class DeviceCommand(Model):
+    number: int
+    asked: ChargerCommand
+    transaction: str | None = None
 
 
 class DeviceOrders(Payload):
     orders: list[DeviceOrder] = []
+    commands: list[DeviceCommand] = []
     stored: dict[int, str | None] = Field(default={}, description="By ticket, the transaction's name.")

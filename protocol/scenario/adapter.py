@@ -28,7 +28,7 @@ def _without_wildcards(text: str) -> str:
 
 TopicText = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(_without_wildcards)]
 TopicTemplate = Annotated[TopicText, _only("root", "device", "plant")]
-PayloadTemplate = Annotated[str, _only("amps", "watts", "seconds", "id")]
+PayloadTemplate = Annotated[str, _only("amps", "watts", "seconds", "id", "least_amps")]
 
 
 class Value(Section):
@@ -68,3 +68,15 @@ class Adapter(Section):
     soc_percent: Quantity | None = None
     limit: list[Command] = Field(min_length=1, description="Sets a current, and resumes.")
     pause: list[Command] = Field(default=[], description="By default a limit of 0.")
+    pause_lapses: bool = Field(default=False, description="Whether a plug-out can end a pause.")
+    delay_s: float = Field(default=0, ge=0, le=3600, description="How long it may take to apply a setting.")
+    turn: Value | None = Field(
+        default=None, description="Published whenever it applies its settings. Its period replaces `delay_s`."
+    )
+    silent_after_s: float | None = Field(
+        default=None, ge=1, le=86_400, description="For a device with no will, which publishes more often."
+    )
+    blink_s: float = Field(default=0, ge=0, le=3600, description="A shorter plug-out ends no stay.")
+    departure: Value | None = None
+    needed_wh: Quantity | None = None
+    battery_wh: Quantity | None = None

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chargers import KW_PER_A, Bench, Fake, in_a_loop, live_scenario, until
-from fleetvpp.gateways.sharing import default_currents_a
+from fleetvpp.gateways.steering.sharing import default_currents_a
 from fleetvpp.protocol.messages.devices import EndDeviceEvents
 
 LIMIT_A = 128

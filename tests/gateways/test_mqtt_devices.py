@@ -11,8 +11,8 @@ import pytest
 
 from chargers import Bench, in_a_loop, live_scenario, until
 from fleetvpp.agents.runtime.mqtt import BrokerAddress, Connection
-from fleetvpp.gateways.adapters import built_in_adapters
-from fleetvpp.gateways.mqtt_devices import device_topics
+from fleetvpp.gateways.mqtt.adapters import built_in_adapters
+from fleetvpp.gateways.mqtt.devices import device_topics
 from fleetvpp.protocol.messages.chargers import ChargerStates
 from fleetvpp.protocol.scenario.adapter import BUILT_IN_ADAPTERS
 from fleetvpp.tables.errors import InputError
@@ -27,6 +27,7 @@ def broker(tmp_path):
 
 class Device:
     commands = "none"
+    keeps_reporting = False  # As one without a will does.
 
     def __init__(self):
         self.amps, self.is_on, self.is_plugged, self.energy_wh, self.heard = 16, True, False, 5000, []
@@ -41,7 +42,16 @@ class Device:
         async with self._connection.opened():
             await self._connection.subscribe(self.commands)
             self.report()
-            yield self
+            ticking = asyncio.create_task(self._tick())
+            try:
+                yield self
+            finally:
+                ticking.cancel()
+
+    async def _tick(self):
+        while self.keeps_reporting:
+            await asyncio.sleep(0.05)
+            self.report()
 
     def _hear(self, topic, body, _is_retained):
         self.heard.append(topic)
@@ -86,6 +96,7 @@ class Evcc(Device):
 
 class GoE(Device):
     keys, commands = 'adapter = "go-e", device = "012345", root = "/go-eCharger"', "/go-eCharger/012345/+/set"
+    keeps_reporting = True
 
     def obey(self, topic, payload):
         if topic.endswith("frc/set"):
@@ -135,10 +146,13 @@ class OpenWb(Device):
 
 class Everest(Device):
     keys, commands = 'adapter = "everest", device = "evse_manager"', "everest_api/evse_manager/cmd/+"
+    keeps_reporting = True
 
     def obey(self, topic, payload):
         if topic.endswith("set_limit_watts"):
             self.amps = float(payload) / 690
+        elif topic.endswith("set_limit_amps"):
+            self.amps = float(payload)
         else:
             self.is_on = {"resume_charging": True, "pause_charging": False}[topic.rpartition("/")[2]]
 
@@ -181,7 +195,9 @@ async def test_a_device_is_held_at_its_default_raised_metered_and_put_back(tmp_p
         device.energy_wh += 1400
         device.report()
         device.plug(False)
-        await until(lambda: not (device.is_on and device.amps))
+        await until(lambda: bench.memory("a").transactions[0].ends_at)
+        await bench.skip(21)
+        await until(lambda: not (device.is_on and device.amps) and len(bench.events()) == 2)
         assert (bench.events(), bench.metered_kwh()) == (
             [("plugged", "a"), ("unplugged", "a")],
             pytest.approx(1.4),

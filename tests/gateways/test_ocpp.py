@@ -39,6 +39,8 @@ async def test_unknown_chargers_and_connectors_are_refused_and_listed(tmp_path):
     assert [(row["identity"], row["reason"]) for row in rows(tmp_path / "refused-by-gate.csv")] == [
         ("new one", "it is not in the scenario"),
         ("'=cmd", "it is not in the scenario"),
+        ("a", "it names a web page as its origin, which needs a passwords_file"),
+        ("a", "its handshake failed: it offers ocpp1.5, and not ocpp1.6 or ocpp2.0.1"),
         ("a", "its connector 2 is not in the scenario"),
     ]
 

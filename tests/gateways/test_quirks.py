@@ -4,10 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from chargers import KW_PER_A, Bench, Clock, in_a_loop, until
-from fleetvpp.agents.runtime.links import envelop
-from fleetvpp.agents.runtime.role import Outgoing
-from fleetvpp.protocol.messages.chargers import Booking, Bookings
+from chargers import KW_PER_A, Bench, Clock, book, in_a_loop, until
 from fleetvpp.protocol.messages.devices import EndDeviceControl, EndDeviceControls, Stretch
 
 UNITS = "ChargingScheduleAllowedChargingRateUnit"
@@ -34,12 +31,6 @@ async def metering(bench, *fakes, rounds=1, every_s=10):
         for fake in fakes:
             await fake.meter(wh=round(fake.drawn_a * 690 * every_s / 3600))
         await bench.settled()
-
-
-def book(bench, **booking):
-    payload = Bookings(bookings=[Booking(charger_id="a", **booking)])
-    body = envelop("operator", Clock.now(), Outgoing("yard", payload), str(booking), None)
-    bench.publish("fleetvpp/v1/live/operator/yard/Bookings", body)
 
 
 async def command(bench, power_kw):
@@ -95,6 +86,7 @@ async def test_a_pause_is_a_zero_limit_that_expires_and_never_a_stop(tmp_path):
         await bench.skip(601)
         assert fake.limit_a == 16
         assert {action for action, _ in fake.calls} <= {
+            "ClearChargingProfile",
             "GetConfiguration",
             "SetChargingProfile",
             "TriggerMessage",
@@ -128,7 +120,8 @@ async def test_a_lease_names_its_transaction_and_lies_over_a_default(tmp_path):
 async def test_either_kind_of_profile_will_do_and_expires(tmp_path, kind):
     async with Bench(tmp_path, limit_a=20) as bench:
         fake = await charging(bench, refuses=lambda profile: profile["chargingProfileKind"] != kind)
-        began = datetime.fromisoformat(schedule(fake.profile_calls[0])["startSchedule"])
+        absolute = next(p for p in fake.profile_calls if p["chargingProfileKind"] == "Absolute")
+        began = datetime.fromisoformat(schedule(absolute)["startSchedule"])
         assert timedelta(seconds=60) <= Clock.now() - began < timedelta(seconds=100)
         await bench.kill("gate")
         await bench.skip(550)
@@ -364,7 +357,7 @@ async def test_vendor_messages_and_nonsense_are_answered_and_change_nothing(tmp_
         assert await fake.call("DataTransfer", vendorId="x", data={"a": 1}) == {"status": "UnknownVendorId"}
         assert await fake.call("FirmwareStatusNotification", status="Idle") == {}
         assert await fake.call("Dance") == "NotSupported"
-        for frame in ("", "[", "[2]", '[2,"1",[],{}]', '[3,"1",{}]', "[" * 5000, b"\xff"):
+        for frame in ("", "[", "[2]", '[2,"x",[],{}]', '[3,"1",{}]', "[" * 5000, b"\xff"):
             await fake.socket.send(frame)
         await fake.meter(
             {"value": "NaN"}, {"value": None}, {"value": "1e999"}, 7, meterValue=[{"timestamp": 5}, 3]

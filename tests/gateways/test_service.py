@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from chargers import KW_PER_A, live_scenario
-from fleetvpp.gateways.register import Register
+from fleetvpp.gateways.chargers.register import Register
 from fleetvpp.gateways.role import Gateway
 from fleetvpp.inputs.scenario_file import load_setup
 from fleetvpp.protocol.base import PowerLimit

@@ -35,6 +35,8 @@ class Needs(Part):
         gateway = scenario.gateway.get(scenario.gateway_of(site.name))
         self._listed_chargers = set(gateway.sites[site.name].chargers) if gateway else None
         site.on(Bookings, OPERATORS, self._take_bookings)
+        if gateway:
+            site.on(Bookings, [scenario.gateway_of(site.name)], self._take_vehicles_word)
         site.on(ChargeNow, OPERATORS, self._take_charge_now)
 
     def adapt(self) -> None:
@@ -90,8 +92,18 @@ class Needs(Part):
                         f"the session at {stay.session.charger_id!r} follows the route plan; change its route"
                     )
                 self._book(stay, booking)
+                stay.is_booked_by_vehicle = False
             else:
                 self._hold(booking)
+        self.reschedule()
+
+    def _take_vehicles_word(self, message: Message[Bookings]) -> None:
+        """What a vehicle tells its charger replaces neither a plan nor a person's booking."""
+        for booking in message.payload.bookings:
+            for stay in (stay for stay in self._present() if _is_for(booking, stay) and not stay.is_planned):
+                if stay.booking is None or stay.is_booked_by_vehicle:
+                    self._book(stay, booking)
+                    stay.is_booked_by_vehicle = True
         self.reschedule()
 
     def _hold(self, booking: Booking) -> None:

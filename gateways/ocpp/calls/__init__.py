@@ -1,0 +1,1 @@
+"""The calls that a station makes, and the reports that they become."""
