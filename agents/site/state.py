@@ -48,9 +48,9 @@ class TariffState(Model):
     prices: list[PricePeriod] = []
     revision: int = 0
     is_guessing: bool = False
-    charged_kwh: dict[int, float] = {}  # by quarter, until it has been counted towards the peak
-    counted_until: int = 0  # A quarter.
-    peak_kw: float = 0.0
+    charged_kwh: dict[int, float] = {}  # by quarter, for the last day
+    counted_until: int = 0  # The first quarter that may yet raise the peak.
+    peak_kw: float = 0.0  # As metered, without the tariff's `peak_so_far_kw`.
     peak_until: datetime | None = None  # The end of the month or year that it belongs to.
     foreseen_kw: float = 0.0
     foreseen_on: date | None = None

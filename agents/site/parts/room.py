@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime
 from itertools import pairwise
+from math import ceil, floor
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from fleetvpp.protocol.quarters import (
 )
 from fleetvpp.protocol.scenario import Scenario
 
+# Two whole days, from any time in the present hour.
 AHEAD_HOURS = 49
 # The last of the room's steps is taken to last this long.
 FAR_AHEAD = 60 * DAY
@@ -62,7 +64,9 @@ class Room(Part):
                 known_kwh, known_h = state.building_metered.get(quarter, (0, 0))
                 state.building_metered[quarter] = known_kwh + reading.power_kw * hours, known_h + hours
             state.building_until = reading.end
-        state.revision += any(quarter_of(r.start) // 4 < quarter_of(self.now) // 4 for r in meter.readings)
+        this_hour = quarter_of(self.now) // 4
+        if any(quarter_of(reading.start) // 4 < this_hour for reading in meter.readings):
+            state.revision += 1  # The forecast rests on past hours alone.
         if state.building_kw != meter.power_kw or self.config.tariff:
             state.building_kw = meter.power_kw
             self.reschedule()
@@ -72,28 +76,23 @@ class Room(Part):
         for period in message.payload.periods:
             for quarter, kwh in energy_by_quarter(period.start, period.end, period.power_kw):
                 solar_kw[quarter] = solar_kw.get(quarter, 0.0) + kwh / QUARTER_H
-        # Feeds leave the night out.
-        self._state.solar_kw |= (
-            dict.fromkeys(range(min(solar_kw, default=0), max(solar_kw, default=0)), 0.0) | solar_kw
-        )
+        if solar_kw:  # Feeds leave the night out, so a gap has no sun.
+            quarters = range(min(solar_kw), max(solar_kw) + 1)
+            self._state.solar_kw |= {quarter: solar_kw.get(quarter, 0.0) for quarter in quarters}
         self._state.revision += 1
         self.reschedule()
 
     def wake(self) -> None:
         state = self._state
         state.limits = [limit for limit in state.limits if limit.end > self.now]
-        if self.scenario.has_real_chargers(self.site.name) and state.limits_sent != (
-            limits := self._limits()
-        ):
-            state.limits_sent = limits
-            self.site.send(
-                self.scenario.gateway_of(self.site.name), GridLimits(limits={self.site.name: limits})
-            )
+        name = self.site.name
+        if self.scenario.has_real_chargers(name) and state.limits_sent != self._limits():
+            state.limits_sent = self._limits()
+            self.site.send(self.scenario.gateway_of(name), GridLimits(limits={name: state.limits_sent}))
 
     def forget(self) -> None:
-        drop_before(
-            quarter_of(self.now) - 4 * KEPT_HOURS - 4, self._state.building_metered, self._state.solar_kw
-        )
+        first_kept = quarter_of(self.now) - 4 * (KEPT_HOURS + 1)
+        drop_before(first_kept, self._state.building_metered, self._state.solar_kw)
 
     def _limits(self) -> list[PowerLimit]:
         return [limit for limit in (*self._state.limits, *self._own_limits) if limit.end > self.now]
@@ -103,31 +102,33 @@ class Room(Part):
         return {quarter: kwh / hours for quarter, (kwh, hours) in self._state.building_metered.items()}
 
     def _forecast(self) -> BuildingForecast:
-        """From the present quarter-hour on."""
-        state, (hour, into_hour) = self._state, divmod(quarter_of(self.now), 4)
+        """Forecasts the building from the present quarter-hour on. Like days are worked out once an hour."""
+        state = self._state
         if state.building_kw is None:
-            return BuildingForecast(np.zeros(1), np.zeros(1))
-        if self._usual is None or self._usual[0] != (hour, state.revision):
+            return BuildingForecast(*np.zeros((3, 1)))
+        hour, quarter_in_hour = divmod(quarter_of(self.now), 4)
+        made_for = hour, state.revision
+        if self._usual is None or self._usual[0] != made_for:
             hours = range(hour, hour + AHEAD_HOURS)
-            self._usual = (
-                (hour, state.revision),
-                usual_building(self.metered_kw(), state.solar_kw, hours, self.scenario.zone),
-            )
-        return from_now(self._usual[1], into_hour, state.building_kw)
+            usual = usual_building(self.metered_kw(), state.solar_kw, hours, self.scenario.zone)
+            self._usual = made_for, usual
+        return from_now(self._usual[1], quarter_in_hour, state.building_kw)
 
     def building_kw(self, with_margin: bool = False) -> Steps:
-        power_kw, margin_kw = self._forecast()
-        return Steps(
-            QUARTER_S * (quarter_of(self.now) + np.arange(len(power_kw))), power_kw + with_margin * margin_kw
-        )
+        """The building's forecast, net of solar, in steps of a quarter-hour."""
+        forecast = self._forecast()
+        power_kw = forecast.power_kw + forecast.margin_kw if with_margin else forecast.power_kw
+        return Steps(QUARTER_S * (quarter_of(self.now) + np.arange(len(power_kw))), power_kw)
 
     def building_margin(self) -> Newcomers:
         """How much more the building may take than forecast, as a load that cannot wait."""
         margin_kw = self._forecast().margin_kw
         starts_s = QUARTER_S * (quarter_of(self.now) + np.flatnonzero(margin_kw))
         loads = np.zeros(len(starts_s), NEWCOMER)
-        loads["arrival_s"], loads["departure_s"] = starts_s, starts_s + QUARTER_S
-        loads["margin_kwh"], loads["hours"] = margin_kw[margin_kw != 0] * QUARTER_H, QUARTER_H
+        loads["arrival_s"] = starts_s
+        loads["departure_s"] = starts_s + QUARTER_S
+        loads["margin_kwh"] = margin_kw[margin_kw != 0] * QUARTER_H
+        loads["hours"] = QUARTER_H
         return loads
 
     def expected_building(self) -> list[Stretch]:
@@ -137,32 +138,27 @@ class Room(Part):
 
     def for_schedule(self) -> Steps:
         """What the site can count on, with the gateway's headroom as it is now."""
-        room_kw = self._steps(self._sure_kw, self.building_kw(), self._limits())
-        if (headroom_kw := self._state.headroom_kw) is None:
-            return room_kw
-        # What the gateway holds back beyond the building, as for a silent charger, is taken to stay so.
-        building_kw = max(0.0, self._state.building_kw or 0.0)
-        held_kw = max(
-            0.0, self._steps(self._sure_kw, Steps.constant(building_kw), []).values[0] - headroom_kw
-        )
-        from_s, forecast_kw = self.building_kw()
-        forecast_kw[0] = building_kw
-        return self._steps(self._sure_kw, Steps(from_s, forecast_kw + held_kw), self._limits())
+        from_s, taken_kw = self.building_kw()
+        if (headroom_kw := self._state.headroom_kw) is not None:
+            # What the gateway holds back beyond the building, as for a silent charger, is taken to stay so.
+            taken_kw[0] = max(0.0, taken_kw[0])
+            expected_kw = self._room_kw(self._sure_kw, Steps.constant(taken_kw[0]), []).values[0]
+            taken_kw += max(0.0, expected_kw - headroom_kw)
+        return self._room_kw(self._sure_kw, Steps(from_s, taken_kw), self._limits())
 
     def for_plans(self, with_margin: bool = True, with_restrictions: bool = True) -> list[PowerLimit]:
         """Wherever there is less than the connection. A feeder's share not yet given is taken to come."""
         limits = self._limits() if with_restrictions else []
-        from_s, room_kw = self._steps(self.config.limit_kw, self.building_kw(with_margin), limits)
+        from_s, room_kw = self._room_kw(self.config.limit_kw, self.building_kw(with_margin), limits)
         edges: list[datetime] = [*map(at_second, from_s.tolist()), at_second(int(from_s[-1])) + FAR_AHEAD]
         spans = zip(pairwise(edges), room_kw.tolist(), strict=True)
         return [PowerLimit(start=a, end=b, limit_kw=kw) for (a, b), kw in spans if kw < self.config.limit_kw]
 
-    def _steps(self, connection_kw: float, building_kw: Steps, limits: list[PowerLimit]) -> Steps:
+    def _room_kw(self, connection_kw: float, building_kw: Steps, limits: list[PowerLimit]) -> Steps:
+        """A feeder's share replaces the connection, the building comes off that, and limits cap the rest."""
         shares = self._state.feeder_share.periods if self._state.feeder_share else []
-        spans_s = np.array([(x.start.timestamp(), x.end.timestamp()) for x in (*shares, *limits)]).reshape(
-            -1, 2
-        )
-        spans_s = np.column_stack((np.floor(spans_s[:, 0]), np.ceil(spans_s[:, 1]))).astype(np.int64)
+        spans = [(floor(x.start.timestamp()), ceil(x.end.timestamp())) for x in (*shares, *limits)]
+        spans_s = np.array(spans, np.int64).reshape(-1, 2)
         now_s = int(self.now.timestamp())
         from_s = np.unique(np.maximum(now_s, np.concatenate((spans_s.ravel(), building_kw.from_s))))
         during = [slice(*places) for places in np.searchsorted(from_s, spans_s).tolist()]
