@@ -8,7 +8,8 @@ from fleetvpp.optimizers.charging.network import HOUR_S, Network
 from fleetvpp.optimizers.charging.problem import PeakCharge, Prices
 
 MOST_RAISES = 50
-PEAK_PRECISION_KW = 1e-3
+# A share of the peak, so that the search takes no more steps at a large site than at a small one.
+PEAK_PRECISION = 2e-5
 GOLDEN_SHARE = (5**0.5 - 1) / 2
 
 
@@ -93,11 +94,12 @@ class Costs:
             energy_cost = solar_kwh @ self._surplus_per_kwh + (load_kwh - solar_kwh) @ self.import_per_kwh
             return float(energy_cost) + peak.per_kw * peak_kw
 
-        if high_kw <= low_kw or bill(low_kw + PEAK_PRECISION_KW) >= bill(low_kw):
+        precision_kw = PEAK_PRECISION * max(1.0, high_kw)
+        if high_kw <= low_kw or bill(low_kw + precision_kw) >= bill(low_kw):
             return low_kw
         best_kw = low_kw + GOLDEN_SHARE * (high_kw - low_kw)
         least = bill(best_kw)
-        while high_kw - low_kw > PEAK_PRECISION_KW:
+        while high_kw - low_kw > precision_kw:
             trial_kw = low_kw + high_kw - best_kw
             if (trial := bill(trial_kw)) < least:
                 best_kw, trial_kw, least = trial_kw, best_kw, trial

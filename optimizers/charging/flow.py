@@ -1,9 +1,12 @@
-"""Maximum flow from cars to slots of time, by Dinic's algorithm.
+"""Maximum flow from cars to slots of time, along shortest paths.
 
 An edge is one car in one slot, and its flow is the energy that the car takes there. To put more into a
 slot, the search looks for a car that still wants energy. If the slot's own cars are all served, one of
 them takes more here and less in another slot, and the search goes on from that slot. So no slot ever
 loses load and no car loses energy, and filling the slots from the cheapest to the dearest is optimal.
+
+Paths only get longer as cars are served, whichever slot is being filled. So each slot and car keeps its
+depth, the least length that its paths can have, and no edge is searched twice at one depth.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,7 @@ class Graph(NamedTuple):
     slot: Ints
     first_of_car: Ints
     by_slot: Ints  # The edges in order of slot, and then of the cars' precedence.
+    car_by_slot: Ints  # Their cars, since looking these up by edge would jump about in memory.
     first_of_slot: Ints
 
 
@@ -33,137 +37,139 @@ class Flow(NamedTuple):
     load_kwh: Floats  # by slot
 
 
+class Search(NamedTuple):
+    """What the search knows so far. A depth is never more than the moves between slots that a path needs."""
+
+    slot_depth: Ints  # For a slot that no path can serve, the number of slots.
+    car_depth: Ints
+    slots_by_depth: Ints  # how many
+    next_of_slot: Ints  # The edges before these lead nowhere at the present depth.
+    next_of_car: Ints
+
+
 @compiled
 def fill(graph: Graph, flow: Flow, slots: Ints, levels_kwh: Floats, first_of_batch: Ints) -> None:
     """Raises each of the `slots` towards its level, one batch of them after another."""
-    slot_count, car_count = len(flow.load_kwh), len(flow.wanted_kwh)
-    lack_kwh = np.zeros(slot_count)
-    is_cut_off = np.zeros(slot_count, np.bool_)
-    slot_depth, car_depth = np.empty(slot_count, np.int64), np.empty(car_count, np.int64)
-    slot_scratch, car_scratch = np.empty(slot_count, np.int64), np.empty(car_count, np.int64)
+    slot_count = len(flow.load_kwh)
+    is_served = flow.wanted_kwh <= TINY_KWH
+    unserved = len(is_served) - is_served.sum()
+    search = Search(
+        slot_depth=np.zeros(slot_count, np.int64),
+        car_depth=is_served.astype(np.int64),
+        slots_by_depth=np.zeros(slot_count + 1, np.int64),
+        next_of_slot=graph.first_of_slot[:-1].copy(),
+        next_of_car=graph.first_of_car[1:] - 1,
+    )
+    search.slots_by_depth[0] = slot_count
     path = np.empty(2 * slot_count + 2, np.int64)
     for batch in range(len(first_of_batch) - 1):
-        if flow.wanted_kwh.max() <= TINY_KWH:
-            return
-        lack_kwh[:] = 0.0
-        for index in range(first_of_batch[batch], first_of_batch[batch + 1]):
-            lack_kwh[slots[index]] = levels_kwh[index] - flow.load_kwh[slots[index]]
-        while _find_depths(
-            graph, flow, lack_kwh, is_cut_off, slot_depth, car_depth, slot_scratch, car_scratch
-        ):
-            for slot in range(slot_count):
-                slot_scratch[slot] = graph.first_of_slot[slot]
-            for car in range(car_count):
-                car_scratch[car] = graph.first_of_car[car + 1] - 1
-            for slot in range(slot_count):
-                while slot_depth[slot] == 0 and lack_kwh[slot] > TINY_KWH:
-                    length = _find_path(
-                        graph, flow, slot, slot_depth, car_depth, slot_scratch, car_scratch, path
-                    )
-                    if length:
-                        lack_kwh[slot] -= _push(graph, flow, path, length, lack_kwh[slot])
+        # All of a batch's slots use their short paths before any uses a longer one.
+        for depth in range(slot_count):
+            is_lacking = False
+            for index in range(first_of_batch[batch], first_of_batch[batch + 1]):
+                slot = slots[index]
+                if unserved and search.slot_depth[slot] == depth:
+                    unserved = _fill_slot(graph, flow, search, slot, levels_kwh[index], unserved, path)
+                if depth < search.slot_depth[slot] < slot_count:
+                    is_lacking |= levels_kwh[index] - flow.load_kwh[slot] > TINY_KWH
+            if not (unserved and is_lacking):
+                break
 
 
 @compiled(borrows=True)
-def _find_depths(
-    graph: Graph,
-    flow: Flow,
-    lack_kwh: Floats,
-    is_cut_off: Flags,
-    slot_depth: Ints,
-    car_depth: Ints,
-    slots: Ints,
-    cars: Ints,
-) -> bool:
-    """Searches outwards from the slots that lack energy. Returns whether it met a car that wants some."""
-    for car in range(len(car_depth)):
-        car_depth[car] = -1
-    slots_done = slots_found = 0
-    for slot in range(len(slot_depth)):
-        slot_depth[slot] = -1
-        if lack_kwh[slot] > TINY_KWH and not is_cut_off[slot]:
-            slot_depth[slot] = 0
-            slots[slots_found] = slot
-            slots_found += 1
-    while slots_done < slots_found:
-        depth, cars_found, is_met = slot_depth[slots[slots_done]], 0, False
-        for index in range(slots_done, slots_found):
-            for place in range(graph.first_of_slot[slots[index]], graph.first_of_slot[slots[index] + 1]):
-                edge = graph.by_slot[place]
-                car = graph.car[edge]
-                if car_depth[car] < 0 and flow.most_kwh[edge] - flow.kwh[edge] > TINY_KWH:
-                    car_depth[car] = depth
-                    cars[cars_found] = car
-                    cars_found += 1
-                    is_met = is_met or flow.wanted_kwh[car] > TINY_KWH
-        if is_met:
-            return True
-        slots_done = slots_found
-        for index in range(cars_found):
-            for edge in range(graph.first_of_car[cars[index]], graph.first_of_car[cars[index] + 1]):
-                slot = graph.slot[edge]
-                if (
-                    slot_depth[slot] < 0
-                    and flow.kwh[edge] - flow.least_kwh[edge] > TINY_KWH
-                    and not is_cut_off[slot]
-                ):
-                    slot_depth[slot] = depth + 1
-                    slots[slots_found] = slot
-                    slots_found += 1
-    # Later batches only use up more of the cars' energy, so they need not search these slots again.
-    for index in range(slots_found):
-        is_cut_off[slots[index]] = True
-    return False
-
-
-@compiled(borrows=True)
-def _find_path(
-    graph: Graph,
-    flow: Flow,
-    first_slot: int,
-    slot_depth: Ints,
-    car_depth: Ints,
-    next_of_slot: Ints,
-    next_of_car: Ints,
-    path: Ints,
+def _fill_slot(
+    graph: Graph, flow: Flow, search: Search, slot: int, level_kwh: float, unserved: int, path: Ints
 ) -> int:
-    """Writes edges to `path` that gain and lose energy in turn, and returns how many; 0 if there is none."""
+    """Uses the paths of the slot's present depth. Returns how many cars then still want energy."""
+    lack_kwh = level_kwh - flow.load_kwh[slot]
+    while unserved and lack_kwh > TINY_KWH:
+        length = _find_path(graph, flow, search, slot, path)
+        if length == 0:
+            break
+        lack_kwh -= _push(graph, flow, path, length, lack_kwh)
+        last_car = graph.car[path[length - 1]]
+        if flow.wanted_kwh[last_car] <= TINY_KWH:
+            search.car_depth[last_car] = 1
+            unserved -= 1
+    return unserved
+
+
+@compiled(borrows=True)
+def _find_path(graph: Graph, flow: Flow, search: Search, first_slot: int, path: Ints) -> int:
+    """Writes edges to `path` that gain and lose energy in turn, and returns how many.
+
+    Returns 0 if the first slot has no path at its present depth.
+    """
     length = 0
     while True:
         if length % 2 == 0:
             slot = graph.slot[path[length - 1]] if length else first_slot
-            if next_of_slot[slot] == graph.first_of_slot[slot + 1]:
-                slot_depth[slot] = -1
-                if length == 0:
-                    return 0
-                length -= 1
-                continue
-            edge = graph.by_slot[next_of_slot[slot]]
-            if (
-                car_depth[graph.car[edge]] == slot_depth[slot]
-                and flow.most_kwh[edge] - flow.kwh[edge] > TINY_KWH
-            ):
-                path[length] = edge
-                length += 1
-            else:
-                next_of_slot[slot] += 1
-            continue
-        car = graph.car[path[length - 1]]
-        if flow.wanted_kwh[car] > TINY_KWH:
-            return length
-        # A car gives up its latest slots first, so that what it does now stays as it is.
-        edge = next_of_car[car]
-        if edge < graph.first_of_car[car]:
-            car_depth[car] = -1
+            edge = _gaining_edge(graph, flow, search, slot)
+            if edge < 0 and (not _deepen_slot(graph, search, slot) or length == 0):
+                return 0
+        else:
+            car = graph.car[path[length - 1]]
+            if search.car_depth[car] == 0:
+                return length
+            edge = _losing_edge(graph, flow, search, car)
+            if edge < 0:
+                search.car_depth[car] += 1
+                search.next_of_car[car] = graph.first_of_car[car + 1] - 1
+        if edge < 0:
             length -= 1
-        elif (
-            slot_depth[graph.slot[edge]] == car_depth[car] + 1
-            and flow.kwh[edge] - flow.least_kwh[edge] > TINY_KWH
-        ):
+        else:
             path[length] = edge
             length += 1
-        else:
-            next_of_car[car] -= 1
+
+
+@compiled(borrows=True)
+def _gaining_edge(graph: Graph, flow: Flow, search: Search, slot: int) -> int:
+    """The slot's first edge that can take more, to a car of the slot's depth; or -1."""
+    for place in range(search.next_of_slot[slot], graph.first_of_slot[slot + 1]):
+        edge = graph.by_slot[place]
+        if (
+            search.car_depth[graph.car_by_slot[place]] == search.slot_depth[slot]
+            and flow.most_kwh[edge] - flow.kwh[edge] > TINY_KWH
+        ):
+            search.next_of_slot[slot] = place
+            return int(edge)
+    return -1
+
+
+@compiled(borrows=True)
+def _losing_edge(graph: Graph, flow: Flow, search: Search, car: int) -> int:
+    """The car's last edge that can take less, in a slot one less deep; or -1.
+
+    A car gives up its latest slots first, so that what it does now stays as it is.
+    """
+    for edge in range(search.next_of_car[car], graph.first_of_car[car] - 1, -1):
+        if (
+            search.slot_depth[graph.slot[edge]] == search.car_depth[car] - 1
+            and flow.kwh[edge] - flow.least_kwh[edge] > TINY_KWH
+        ):
+            search.next_of_car[car] = edge
+            return edge
+    return -1
+
+
+@compiled(borrows=True)
+def _deepen_slot(graph: Graph, search: Search, slot: int) -> bool:
+    """Returns whether the slot may still have a path.
+
+    A path passes through every depth below its first. So if one depth is left empty, no deeper slot has any.
+    """
+    depth = search.slot_depth[slot]
+    search.next_of_slot[slot] = graph.first_of_slot[slot]
+    search.slot_depth[slot] += 1
+    search.slots_by_depth[depth] -= 1
+    search.slots_by_depth[depth + 1] += 1
+    if search.slots_by_depth[depth]:
+        return True
+    for other in range(len(search.slot_depth)):
+        if search.slot_depth[other] > depth:
+            search.slots_by_depth[search.slot_depth[other]] = 0
+            search.slot_depth[other] = len(search.slot_depth)
+    return False
 
 
 @compiled(borrows=True)
@@ -196,8 +202,10 @@ def bottleneck(graph: Graph, flow: Flow) -> tuple[Flags, Flags]:
             if has_slot[slot] or flow.most_kwh[edge] - flow.kwh[edge] <= TINY_KWH:
                 continue
             has_slot[slot] = True
-            for other in graph.by_slot[graph.first_of_slot[slot] : graph.first_of_slot[slot + 1]]:
-                if not has_car[graph.car[other]] and flow.kwh[other] - flow.least_kwh[other] > TINY_KWH:
-                    has_car[graph.car[other]] = True
-                    waiting.append(graph.car[other])
+            for place in range(graph.first_of_slot[slot], graph.first_of_slot[slot + 1]):
+                rival = graph.car_by_slot[place]
+                other = graph.by_slot[place]
+                if not has_car[rival] and flow.kwh[other] - flow.least_kwh[other] > TINY_KWH:
+                    has_car[rival] = True
+                    waiting.append(rival)
     return has_car, has_slot

@@ -118,6 +118,5 @@ def _graph(edges_s: Ints, from_s: Ints, until_s: Ints, precedence: Ints) -> Grap
     # numpy sorts small integers in linear time.
     keys = slot[in_precedence].astype(np.min_scalar_type(len(edges_s)))
     by_slot = in_precedence[np.argsort(keys, kind="stable")]
-    return Graph(
-        car, slot, first_of_car, by_slot, np.append(0, np.cumsum(np.bincount(slot, None, len(edges_s) - 1)))
-    )
+    first_of_slot = np.append(0, np.cumsum(np.bincount(slot, None, len(edges_s) - 1)))
+    return Graph(car, slot, first_of_car, by_slot, car[by_slot], first_of_slot)
