@@ -1,4 +1,4 @@
-"""Dispatch speed, as ratios within one run. Needs the `benchmarks` extra, for acnportal."""
+"""Dispatch speed in CPU time, as ratios within one run. Needs the `benchmarks` extra, for acnportal."""
 
 import resource
 import time
@@ -18,8 +18,8 @@ from fleetvpp.studies.dispatch.cases import StudyOptions, carsharing_case
 
 
 def timed(function, *arguments):
-    began = time.perf_counter()
-    return function(*arguments), time.perf_counter() - began
+    began = time.process_time()
+    return function(*arguments), time.process_time() - began
 
 
 def situations(vehicles: int, solver: str) -> list[Situation]:
