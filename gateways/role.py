@@ -180,6 +180,7 @@ class Gateway(Role[GatewayState]):
                 charger.memory.standing_profile = control.profile
             if (session := charger.session) and control.session_id in (None, session.session_id):
                 session.profile, session.yields = control.profile, bool(control.yields)
+                session.is_met = bool(control.is_met)
 
     def _take_limits(self, message: Message[GridLimits]) -> None:
         self._bind()

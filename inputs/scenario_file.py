@@ -35,8 +35,8 @@ from fleetvpp.tables.session_log import SessionLog, read_session_columns
 from fleetvpp.tables.text import read_text, read_toml
 
 _NO_PAST_LOAD = (
-    "Vans have no load before the start, so for two days charging on arrival has no baseline for them,"
-    " which makes it look dearer."
+    "Vans have no load before the start, so for two days charging on arrival is taken to forecast them"
+    " without error."
 )
 _KNOWLEDGE = {
     "stated": "Departure and energy are taken as known at plug-in. A real charger knows neither.",

@@ -54,6 +54,8 @@ class SimulatedVehicle(Model):
     outside_kwh: float = 0.0  # Gained along the present route.
     agenda: list[Leg | Visit] = []
     under_way: bool = False  # The agenda's first item has begun.
+    plugged_at: datetime | None = None
+    replugs: int = 0  # Further plug-ins in that same second.
     reports: list[VehicleReport] = []  # Not yet sent.
 
     def next_change(self) -> datetime | None:
@@ -132,7 +134,7 @@ class SimulatedVehicle(Model):
                 continue
             else:
                 connection = Connection(
-                    session_id=f"{self.vehicle_id:.150}@{now:%Y%m%dT%H%M%SZ}",
+                    session_id=self._new_session_id(now),
                     room_kwh=max(0.0, self.capacity_kwh - self.level_kwh) / self.efficiency,
                     max_power_kw=self.max_power_kw,
                     metered_until=now,
@@ -143,6 +145,13 @@ class SimulatedVehicle(Model):
                     connection.round_trip = self.efficiency**2
                 chargers[item.owner].plug_in(item.plug_id, connection, vehicle_id=self.vehicle_id)
             self.under_way = True
+
+    def _new_session_id(self, now: datetime) -> str:
+        """A new plan may move it to another plug in the second of its arrival."""
+        self.replugs = self.replugs + 1 if self.plugged_at == now.replace(microsecond=0) else 0
+        self.plugged_at = now.replace(microsecond=0)
+        suffix = f"-{self.replugs + 1}" if self.replugs else ""
+        return f"{self.vehicle_id:.150}@{now:%Y%m%dT%H%M%SZ}{suffix}"
 
     def _report(self, event: Literal["departed", "returned", "stranded"], leg: Leg, now: datetime) -> None:
         level_kwh = max(0.0, self.level_kwh)

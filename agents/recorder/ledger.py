@@ -249,6 +249,10 @@ class Ledger:
             owner in self.scenario.sbvpp or owner in self.market_companies
         )
 
+    def is_van(self, key: Key) -> bool:
+        """Whether a route plan brought it, and a market or a tariff timed it."""
+        return key in self._planned_kwh
+
     def is_session(self, owner: str, session_id: str) -> bool:
         """Whether it belongs in sessions.csv. Guests, rental cars and vans that follow their plan do not."""
         return (owner, session_id) in self.sessions or self._has_only_sessions(owner)

@@ -11,6 +11,7 @@ from fleetvpp.agents.aggregator.position import PERSISTENCE_QUARTERS, Position, 
 from fleetvpp.agents.recorder.bills import bill_summary
 from fleetvpp.agents.recorder.ledger import Key, Ledger
 from fleetvpp.agents.recorder.markets import market_summary, wear_cost
+from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.optimizers.load_profile import energy_by_step
 from fleetvpp.optimizers.settlement import Account, lost_rentals
 from fleetvpp.protocol.messages.charging_slots import Slot
@@ -88,19 +89,30 @@ def _account(account: Account) -> dict[str, float | None]:
 
 
 def _on_arrival_position(ledger: Ledger) -> Position:
-    """The same sessions charged on arrival, against a baseline of the load two days before."""
+    """The same sessions charged on arrival, against a baseline of the load two days before.
+
+    Vans have no load before the start, so for two days they are taken to be forecast without error.
+    """
     quarters = range(ledger.quarters.start - PERSISTENCE_QUARTERS, ledger.quarters.stop)
-    origin = quarter_start(quarters.start)
-    cars = ledger.scenario.simulator.cars
-    sessions = (s for (owner, _), s in ledger.sessions.items() if owner in ledger.market_companies)
+    traded = [key for key in ledger.sessions if key[0] in ledger.market_companies]
+    all_kwh = _on_arrival_kwh(ledger, traded, quarters)
+    vans_kwh = _on_arrival_kwh(ledger, filter(ledger.is_van, traded), quarters)
+    baseline_kwh = all_kwh[:-PERSISTENCE_QUARTERS].copy()
+    first_days = slice(min(PERSISTENCE_QUARTERS, len(baseline_kwh)))
+    baseline_kwh[first_days] += vans_kwh[PERSISTENCE_QUARTERS:][first_days] - vans_kwh[first_days]
+    return Position(
+        baseline_kw=dict(zip(ledger.quarters, (baseline_kwh / QUARTER_H).tolist(), strict=True)),
+        price_per_mwh=ledger.position.price_per_mwh,
+        metered_kwh=dict(zip(quarters, all_kwh.tolist(), strict=True)),
+    )
+
+
+def _on_arrival_kwh(ledger: Ledger, keys: Iterable[Key], quarters: range) -> Floats:
+    origin, cars = quarter_start(quarters.start), ledger.scenario.simulator.cars
+    sessions = (ledger.sessions[key] for key in keys)
     rows = [((s.arrival - origin) / HOUR, cars.reachable_kwh(s), s.max_power_kw) for s in sessions]
     arrival_h, kwh, kw = np.array(rows).reshape(-1, 3).T
-    steps_kwh = energy_by_step(arrival_h, arrival_h + kwh / kw, kw, len(quarters))
-    load_kwh = dict(zip(quarters, steps_kwh.tolist(), strict=True))
-    baseline_kw = {quarter + PERSISTENCE_QUARTERS: kwh / QUARTER_H for quarter, kwh in load_kwh.items()}
-    return Position(
-        baseline_kw=baseline_kw, price_per_mwh=ledger.position.price_per_mwh, metered_kwh=load_kwh
-    )
+    return energy_by_step(arrival_h, arrival_h + kwh / kw, kw, len(quarters))
 
 
 def _lost_rentals(ledger: Ledger, short_kwh: Mapping[Key, float]) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetvpp.agents.site.stay import Stay
+from fleetvpp.agents.site.stay import LAST_PRIORITY, Stay
 from fleetvpp.optimizers.charging.problem import CAR, STRETCH, Cars, Stretches, least_power_kw
 from fleetvpp.protocol.messages.devices import EndDeviceControl, Stretch, clip, energy_of
 from fleetvpp.protocol.quarters import HOUR, at_second
@@ -17,6 +17,7 @@ DEAD_BAND = timedelta(seconds=45)
 ENDS_SOON = timedelta(minutes=2)
 STANDING = timedelta(days=30)
 ANY_PAUSES = 10**6
+TRICKLE_A = 6
 
 
 class Wish(NamedTuple):
@@ -75,6 +76,7 @@ def _row(stay: Stay, wish: Wish, now: datetime, max_pauses: int) -> tuple[float,
         wish.hold_s,
         left_kwh,
         firm_kwh,
+        _spare_kwh(stay, now),
         max(session.energy_kwh, left_kwh) / session.priority,
         session.max_power_kw,
         0.0,
@@ -82,6 +84,16 @@ def _row(stay: Stay, wish: Wish, now: datetime, max_pauses: int) -> tuple[float,
         max_pauses - pauses,
         drawn_kw,
     )
+
+
+def _spare_kwh(stay: Stay, now: datetime) -> float:
+    """A car that goes on past its need may raise the peak only by a trickle, in case the need was a guess."""
+    session = stay.session
+    if session.priority != LAST_PRIORITY or stay.need is None:
+        return 0.0
+    trickle_kw = 0.0 if stay.is_planned else float(least_power_kw(np.array(session.max_power_kw), TRICKLE_A))
+    reachable_kwh = min(stay.left_kwh(now), session.max_power_kw * ((session.departure - now) / HOUR))
+    return max(0.0, reachable_kwh - trickle_kw * ((session.departure - now) / HOUR))
 
 
 def full_at(stay: Stay, now: datetime) -> datetime:
@@ -116,6 +128,7 @@ def order(stay: Stay, profile: list[Stretch], now: datetime, even_if_same: bool)
         session_id=session.session_id,
         profile=profile,
         yields=stay.yields or None,
+        is_met=(stay.is_real and stay.has_exact_need_met) or None,
     )
 
 

@@ -42,6 +42,9 @@ class Site(Role[SiteState]):
         super().__init__(name, SiteState(wake_at=scenario.begins_at), scenario.seed)
         self._config = scenario.sbvpp[name]
         self._devices = scenario.gateway_of(name)
+        gateway = scenario.gateway.get(self._devices)
+        caps = (scenario.aggregator.max_pauses, gateway.max_pauses if gateway else None)
+        self._max_pauses = min((cap for cap in caps if cap is not None), default=None)
         self._outlook = Outlook(scenario.zone)
         self.on(SessionHistory, OPERATORS, self._take_history)
         self.on(EndDeviceEvents, [self._devices], self._take_events)
@@ -236,7 +239,8 @@ class Site(Role[SiteState]):
 
     def _wish_for(self, stay: Stay) -> orders.Wish:
         if stay.is_urgent:
-            return orders.Wish(orders.seconds(self.now) + 1)  # It has no slack, and so charges at once.
+            departure_s = orders.seconds(stay.session.departure)
+            return orders.Wish(departure_s, [(0, departure_s, stay.session.max_power_kw)])
         if stay.need and stay.need.plan is not None:
             return orders.Wish.of(stay.need.plan, stay.session.departure)
         return self._market.wish_for(stay) if self._market else orders.NO_WISH
@@ -245,9 +249,7 @@ class Site(Role[SiteState]):
         """The problem's first cars are these stays, and then come those that plans have yet to bring."""
         stays, scenario = present + self._upcoming(), self._scenario
         wishes = [self._wish_for(stay) for stay in stays]
-        cars, stretches = orders.posed(
-            stays, wishes, self.now, self._config.min_current_a, scenario.aggregator.max_pauses
-        )
+        cars, stretches = orders.posed(stays, wishes, self.now, self._config.min_current_a, self._max_pauses)
         newcomers = np.concatenate(
             (self._outlook.newcomers(self.state.memory, self.now), self._room.building_margin())
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 
 from fleetvpp.agents.open_session import OpenSession
+from fleetvpp.optimizers.charging.problem import DONE_KWH
 from fleetvpp.protocol.base import Model
 from fleetvpp.protocol.messages.chargers import Booking, NeedSource
 from fleetvpp.protocol.messages.devices import IntervalReading, Session, Stretch, clip
@@ -11,6 +12,8 @@ from fleetvpp.protocol.quarters import SECOND
 
 # A meter that shows less than this shows a pause.
 IDLE_KW = 0.05
+# The priority of a car whose need is unknown or met, which may go on until it is full.
+LAST_PRIORITY = 0.001
 
 
 class Need(Model):
@@ -61,6 +64,11 @@ class Stay(OpenSession):
     def is_planned(self) -> bool:
         """Whether a plan brought it here, rather than a driver whose habits can be learned."""
         return self.need is not None and self.need.source in ("plan", "guest", "parked", "rental")
+
+    @property
+    def has_exact_need_met(self) -> bool:
+        need = self.need
+        return need is not None and need.is_exact and self.metered_kwh >= need.energy_kwh - DONE_KWH
 
     def gain_kwh(self, stretches: Iterable[Stretch]) -> float:
         return sum(s.power_kw * s.hours / (1 if s.power_kw > 0 else self.round_trip) for s in stretches)

@@ -27,6 +27,7 @@ class Transaction(Model):
 
     profile: list[Stretch] | None = None  # None until its owner has spoken.
     yields: bool = False
+    is_met: bool = False
     pauses: int = 0
     is_on: bool = False
     switched_at: datetime

@@ -104,7 +104,9 @@ def _wishes_a(
     if is_unattended and session.profile is None and now < session.switched_at + FIRST_WORD:
         return 0, min_a
     if (power_kw := charger.max_power_kw if is_unattended else session.ordered_kw(now)) <= 0:
-        has_paused_enough = session.is_on and session.pauses >= max_pauses and not is_public
+        has_paused_enough = (
+            session.is_on and session.pauses >= max_pauses and not (is_public or session.is_met)
+        )
         return 0, min_a if has_paused_enough else 0
     most_a = min(max_a, max(min_a, round(power_kw / charger.kw_per_a)))
     # One that declines and has been switched off for others is tried again after a while.

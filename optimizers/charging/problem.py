@@ -25,6 +25,7 @@ CAR = np.dtype(
         ("hold_s", "i8"),  # Its wishes speak for the time until then; after it the site is free to choose.
         ("left_kwh", "f8"),
         ("firm_kwh", "f8"),  # The part that a route depends on, which comes before all other needs.
+        ("spare_kwh", "f8"),  # The part that nobody has asked for, which raises no peak.
         ("claim_kwh", "f8"),  # Its whole need over its priority. Shortfalls are shared in this proportion.
         ("max_kw", "f8"),
         ("min_kw", "f8"),

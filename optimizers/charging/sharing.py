@@ -51,12 +51,14 @@ class Sharing:
         self._until_departure_kwh = network.most_kwh(power_kw, network.until_s)
         self._until_due_kwh = network.most_kwh(power_kw, due_s)
         self._margin_most_kwh = network.most_kwh(margin_kw, due_s)
-        self._wished_kwh = network.wished_kwh(wishes)
+        # A car that the room slows down goes on with its wish past the time when it would be full alone.
+        self._wished_kwh = np.maximum(network.wished_kwh(wishes), network.wished_kwh(_within_holds(problem)))
         self._is_held = network.start_s < hold_s[supplier]
         self._is_present = network.is_present[network.graph.slot]
         # By supplier
         self._needs_kwh = with_newcomers(reachable_kwh(cars, problem.now_s), 0)
         self._firm_kwh = np.minimum(self._needs_kwh, with_newcomers(cars["firm_kwh"], 0))
+        self._spare_kwh = np.minimum(self._needs_kwh, with_newcomers(cars["spare_kwh"], 0))
         self._claim_kwh = with_newcomers(np.maximum(cars["claim_kwh"], 1e-3), 1)
         self._drawn_kw = with_newcomers(cars["drawn_kw"], 0)
         self._min_kw = with_newcomers(np.maximum(cars["min_kw"], AWAKE_SHARE * cars["max_kw"]), 0)
@@ -75,8 +77,11 @@ class Sharing:
 
     def solve(self) -> Schedule:
         network, cars = self._network, self._cars
+        asked_kwh = self._needs_kwh - self._spare_kwh + self._expected_kwh
+        ceiling_kwh = self._costs.ceiling_kwh(self._until_due_kwh, asked_kwh)
+        if self._spare_kwh.any() and (ceiling_kwh < network.room_kwh).any():
+            self._needs_kwh -= self._spare_beyond_kwh(ceiling_kwh, asked_kwh)
         amounts_kwh = self._needs_kwh
-        ceiling_kwh = self._costs.ceiling_kwh(self._until_due_kwh, amounts_kwh + self._expected_kwh)
         is_free = (cars["drawn_kw"] > 0) & (cars["hold_s"] <= self._problem.now_s)
         keeps_on = is_free & (cars["pauses_left"] <= 0)
         if not self._place_cars(amounts_kwh, keeps_on, ceiling_kwh):
@@ -91,8 +96,21 @@ class Sharing:
         sooner_kwh = max(0.0, float((kwh - self._wished_kwh)[self._is_present & self._is_held].sum()))
         return Schedule(stretches, (self._needs_kwh - amounts_kwh)[: len(cars)], crowded_out_kwh, sooner_kwh)
 
+    def _spare_beyond_kwh(self, ceiling_kwh: Floats, asked_kwh: Floats) -> Floats:
+        """By supplier: the spare energy that finds no place under the ceiling, after what is asked for."""
+        flow = self._network.flow = self._network.empty_flow()
+        flow.most_kwh[:] = self._until_due_kwh
+        for wanted_kwh in (asked_kwh, self._spare_kwh):
+            flow.wanted_kwh[:] = wanted_kwh
+            self._network.fill_at_once(ceiling_kwh)
+        return flow.wanted_kwh.copy()
+
     def _place_cars(self, amounts_kwh: Floats, keeps_on: Flags, ceiling_kwh: Floats) -> bool:
-        """Each step gives up one more preference, for the energy that has found no place yet."""
+        """Places the wishes first, and then the free cars by cost. Returns whether all found a place.
+
+        For what is left it gives up, in turn: the holds, the wishes, the due times, the ceiling, and keeping
+        cars awake.
+        """
         network = self._network
         flow = network.flow = network.empty_flow()
         flow.wanted_kwh[:] = amounts_kwh
@@ -191,3 +209,11 @@ class Sharing:
         now_per_kwh = self._costs.marginal_per_kwh(load_kwh + 1e-3)[0]
         is_paused = np.bincount(graph.car, self._is_present & ~used, count)[:count] > 0
         return np.asarray(is_paused & (now_per_kwh <= dearest_per_kwh[:count] + WORTH_A_PAUSE_PER_KWH))
+
+
+def _within_holds(problem: Problem) -> Stretches:
+    wishes, cars = problem.wishes.copy(), problem.cars[problem.wishes["car"]]
+    wishes["start_s"] = np.maximum(wishes["start_s"], np.maximum(problem.now_s, cars["arrival_s"]))
+    wishes["end_s"] = np.minimum(wishes["end_s"], np.minimum(cars["hold_s"], cars["departure_s"]))
+    wishes["power_kw"] = np.clip(wishes["power_kw"], cars["min_kw"], cars["max_kw"])
+    return np.asarray(wishes[wishes["end_s"] > wishes["start_s"]])

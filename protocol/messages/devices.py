@@ -86,6 +86,7 @@ class EndDeviceControl(Model):
     session_id: Identifier | None = Field(default=None, description="If given, it ends with that session.")
     profile: list[Stretch]
     yields: bool | None = Field(default=None, description="A gateway gives it only what the others leave.")
+    is_met: bool | None = Field(default=None, description="Its need is met, so a stop counts as no pause.")
 
 
 class EndDeviceControls(Payload):

@@ -169,8 +169,8 @@ def test_a_changed_scenario_begins_a_segment_and_keeps_the_restriction(run, tmp_
     plugs.write_text(plugs.read_text().replace("yard,yard", "gate,yard"))
     states = carry_on(load_setup(tmp_path / "s"), run)
     assert len(segments(run)) == 4 and "shop" in Recording(run / "events.jsonl").setup.scenario.sbvpp
-    assert states["shop"].limits and max(limit.limit_kw for limit in states["shop"].limits) <= 12
-    assert {trip.vehicle_id for trip in states["vans"].log.trips} == {"van-1", "van-3"}
+    assert states["shop"].room.limits and max(limit.limit_kw for limit in states["shop"].room.limits) <= 12
+    assert {trip.vehicle_id for trip in states["vans"].depot.log.trips} == {"van-1", "van-3"}
     assert replayed(run / "events.jsonl") > sum(map(replayed, segments(run)[:-1]))
 
 
@@ -184,7 +184,7 @@ def test_a_lost_file_overwrites_nothing_and_stops_no_one(mishap, run, tmp_path):
     before = [path.read_bytes() for path in segments(run) if path.exists()]
     states = carry_on(live_setup(tmp_path / "s", recording="segment_hours = 0.6"), run, 1.75)
     assert all(path.read_bytes().startswith(data) for path, data in zip(segments(run), before, strict=False))
-    assert states["office"].limits and read_ledger(run).restrictions
+    assert states["office"].room.limits and read_ledger(run).restrictions
     assert max(e.time for e in Recording(newest).entries() if not isinstance(e, Message)) == at(1.75)
     assert replay_live(Recording(newest)).difference is None
 

@@ -119,7 +119,8 @@ class Market(Part):
             problem = self._pose(stays)
             depth_kwh = np.zeros(len(problem.cars))
             depth_kwh[: len(stays)] = [stay.depth_kwh for stay in stays]
-            powers_kw = discharge_kw(problem, depth_kwh, seconds(until), request.power_kw).tolist()
+            wanted_kw = min(request.power_kw, self._room.export_kw())
+            powers_kw = discharge_kw(problem, depth_kwh, seconds(until), wanted_kw).tolist()
             for stay, power_kw in zip(stays, powers_kw, strict=False):
                 if power_kw:
                     stay.discharge = Stretch(start=self.now, end=until, power_kw=-power_kw)

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from fleetvpp.agents.runtime.role import Role
 from fleetvpp.agents.site.parts.part import Part
 from fleetvpp.agents.site.state import SiteState
-from fleetvpp.agents.site.stay import Need, Stay
+from fleetvpp.agents.site.stay import LAST_PRIORITY, Need, Stay
 from fleetvpp.optimizers.charging.problem import DONE_KWH
 from fleetvpp.protocol.envelope import Message
 from fleetvpp.protocol.messages.chargers import Booking, Bookings, ChargeNow, ChargerStates
@@ -24,8 +24,6 @@ ONE_PHASE_KW = 3.68
 # A battery that is nearly full charges more slowly, which may add this many hours.
 TAPER_H = 0.5
 MOST_BOOKINGS = 10_000
-# The priority of a car whose need is unknown or met, which may go on until it is full.
-LAST_PRIORITY = 0.001
 
 
 class Needs(Part):
@@ -207,7 +205,8 @@ class Needs(Part):
         if stay.yields or (stay.is_sated and not stay.is_real):
             energy_kwh = max(0.0, min(energy_kwh, stay.metered_kwh))
         elif goes_on:  # A wrong guess must never stop a charge: only the car says when it is full.
-            departure, energy_kwh, priority = stay.session.departure, stay.session.energy_kwh, LAST_PRIORITY
+            departure, energy_kwh = stay.session.departure, stay.session.energy_kwh
+            priority = priority if stay.is_urgent else LAST_PRIORITY
             if (
                 departure <= now + QUARTER
                 or stay.left_kwh(now) < power_kw * (QUARTER / HOUR)

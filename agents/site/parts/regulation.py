@@ -240,10 +240,11 @@ class Regulation(Part):
         refilling_kw = sum(
             max(0, kw) for s, kw in zip(present, basepoint_kw, strict=True) if not s.regulates_at(now)
         )
+        room_kw = min(self._room_kw(now, end).min() - refilling_kw, self._room.export_kw())
         return RegulationStatus(
             time=quarter_start(quarter_of(now)),
             vehicles={stint.plug_id: stint.vehicle_id for stint in parked},
-            available_kw=round(max(0, min(regulating_kw, self._room_kw(now, end).min() - refilling_kw)), 3),
+            available_kw=round(max(0, min(regulating_kw, room_kw)), 3),
             basepoint_kw=round(float(basepoint_kw.sum()), 3),
         )
 
@@ -291,7 +292,9 @@ class Regulation(Part):
             basepoint_kw = np.clip(basepoint_kw, least_kw, most_kw)
         regulates = np.array([stint.regulates_at(self.now) for stint in present], np.bool_)
         room_kw = float(self._room_kw(self.now, until).min())
-        return follow(basepoint_kw, least_kw, most_kw, regulates, signal_kw or 0.0, room_kw)
+        return follow(
+            basepoint_kw, least_kw, most_kw, regulates, signal_kw or 0.0, room_kw, self._room.export_kw()
+        )
 
     def _refills(self, stints: list[Stint]) -> list[list[Stretch]]:
         """What each can count on in those of its last quarter-hours that have not begun."""

@@ -146,6 +146,11 @@ class Room(Part):
             taken_kw += max(0.0, expected_kw - headroom_kw)
         return self._room_kw(self._sure_kw, Steps(from_s, taken_kw), self._limits())
 
+    def export_kw(self) -> float:
+        """What cars may give back now. A surplus of solar leaves through the same connection."""
+        connection_kw = self._steps(self._sure_kw, Steps.constant(0), []).values[0]
+        return max(0.0, float(connection_kw) + min(0.0, self._state.building_kw or 0.0))
+
     def for_plans(self, with_margin: bool = True, with_restrictions: bool = True) -> list[PowerLimit]:
         """Wherever there is less than the connection. A feeder's share not yet given is taken to come."""
         limits = self._limits() if with_restrictions else []
