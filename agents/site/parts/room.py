@@ -148,7 +148,7 @@ class Room(Part):
 
     def export_kw(self) -> float:
         """What cars may give back now. A surplus of solar leaves through the same connection."""
-        connection_kw = self._steps(self._sure_kw, Steps.constant(0), []).values[0]
+        connection_kw = self._room_kw(self._sure_kw, Steps.constant(0), []).values[0]
         return max(0.0, float(connection_kw) + min(0.0, self._state.building_kw or 0.0))
 
     def for_plans(self, with_margin: bool = True, with_restrictions: bool = True) -> list[PowerLimit]:
