@@ -74,7 +74,7 @@ class Charger:
                     self.may_charge.set()
             elif rest[0] == "TriggerMessage":
                 self.sample_due.set()
-            await self.socket.send(json.dumps([3, key, {"status": "Accepted"} if profile else {}]))
+            await self.socket.send(json.dumps([3, key, {"status": "Accepted"}]))
 
     async def call(self, action, **payload):
         answer = self.answers[key := str(next(self.ids))] = asyncio.get_running_loop().create_future()

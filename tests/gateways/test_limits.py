@@ -221,6 +221,19 @@ async def test_one_amp_less_is_not_taken_as_shown_by_the_old_current(tmp_path):
 
 
 @in_a_loop
+async def test_under_a_fuse_a_power_that_may_be_on_one_phase_shows_no_lower_limit(tmp_path):
+    async with Bench(tmp_path, "ab", limit_a=100, site="limit_a = 22\ndefault_share = 0") as bench:
+        other, first = await connected(bench, "b"), await charging(bench, is_meterless=True)
+        other.arrive()
+        for follows in (False, False, True):
+            on_one_phase_a = first.limit_a if follows else 16
+            await passing(bench, 30, other, step_s=30)
+            await first.meter(first.value(on_one_phase_a * 230, "Power.Active.Import"))
+            await bench.skip(5)
+            assert (other.drawn_a > 6, other.drawn_a + on_one_phase_a <= 22) == (follows, True)
+
+
+@in_a_loop
 async def test_connectors_share_their_supply(tmp_path):
     chargers = {"a": 'supply = "post"', "b": 'supply = "post"', "c": ""}
     async with Bench(tmp_path, chargers, limit_a=100, site="supplies.post.limit_a = 20") as bench:

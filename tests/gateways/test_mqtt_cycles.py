@@ -17,7 +17,7 @@ from fleetvpp.agents.runtime.mqtt import BrokerAddress, Connection, MqttTranspor
 from fleetvpp.agents.runtime.parts import Joiner, Splitter
 from fleetvpp.gateways.mqtt import commanding, feed
 from fleetvpp.protocol.base import PowerLimit
-from fleetvpp.protocol.messages.chargers import ChargerStates
+from fleetvpp.protocol.messages.chargers import Bookings, ChargerStates
 from support import free_port, mosquitto
 
 pytestmark = pytest.mark.slow
@@ -198,6 +198,17 @@ class Plain(Device):
         base = f"fleetvpp-devices/v1/live/{self.identity}"
         self.say(f"{base}/status", {"online": True, "plugged": self.is_plugged}, only_if_new=True)
         self.say(f"{base}/meter", {"energy_wh": self.register_wh, "current_a": self.drawn_a})
+
+
+@in_a_loop
+async def test_a_departure_and_a_battery_level_on_mqtt_become_a_need(tmp_path, broker):
+    device, departure = Plain("a"), (Clock.now() + timedelta(hours=9)).replace(microsecond=0)
+    async with site_of(tmp_path, broker, device, limit_a=16) as bench:
+        device.say("fleetvpp-devices/v1/live/a/meter", {"energy_wh": 5000, "soc_percent": 55})
+        status = {"online": True, "plugged": True, "departure": departure.isoformat(), "battery_wh": 60_000}
+        device.say("fleetvpp-devices/v1/live/a/status", status)
+        (batch,) = await until(lambda: bench.sent(Bookings))
+        assert [(b.departure, b.energy_kwh) for b in batch.bookings] == [(departure, pytest.approx(30))]
 
 
 @in_a_loop

@@ -18,6 +18,10 @@ from websockets.exceptions import ConnectionClosed
 
 from chargers import Bench, Clock, in_a_loop, until
 from fleetvpp.gateways.ocpp.proxy import back_end, uplink
+from fleetvpp.gateways.ocpp.proxy.caps import Caps, read_profile
+from fleetvpp.gateways.ocpp.wire.profiles import Plug
+from fleetvpp.protocol.scenario.gateway import ChargerConfig
+from support import at
 
 pytestmark = pytest.mark.slow
 
@@ -329,6 +333,36 @@ async def test_a_transaction_from_an_outage_arrives_later_under_its_own_id_and_a
         station.depart()
         await station.talk()
         assert (billing.boots, billing.billed_wh("a")) == (["a"], [184])
+
+
+@in_a_loop
+async def test_a_call_that_it_will_never_take_is_kept_and_named_and_holds_up_no_other(tmp_path):
+    async with proxied(tmp_path) as (bench, billing):
+        station = await charging(bench)
+        await station.meter({"value": "1000", "measurand": "Not.In.The.Schema"})
+        station.depart()
+        await station.talk()
+        assert billing.billed_wh("a") == [0]
+        await until(lambda: "keeps answering a MeterValues" in bench.notices())
+        with contextlib.closing(sqlite3.connect(tmp_path / "gate.stations")) as database:
+            ((payload,),) = database.execute("SELECT payload FROM calls WHERE progress = 2")
+        assert "Not.In.The.Schema" in payload
+
+
+def test_a_daily_maximum_in_watts_is_shared_among_a_stations_transactions():
+    periods = [{"startPeriod": 0, "limit": 22_080}, {"startPeriod": 17 * 3600, "limit": 11_040}]
+    schedule = {
+        "startSchedule": at(-48).isoformat(),
+        "chargingRateUnit": "W",
+        "chargingSchedulePeriod": periods,
+    }
+    daily = {"chargingProfileKind": "Recurring", "recurrencyKind": "Daily", "chargingSchedule": schedule}
+    caps, plug = Caps(), Plug("a", ChargerConfig(max_current_a=32), 230)
+    caps.add(read_profile(profile(1, "ChargePointMaxProfile", 0) | daily, 0, None, at(0)))
+    caps.begin(1, "one", at(1))
+    assert [caps.allowed_a(plug, at(hours)) for hours in (16, 18, 25)] == [32, 16, 32]
+    caps.begin(2, "two", at(2))
+    assert caps.allowed_a(plug, at(18)) == 8
 
 
 def waiting_calls(folder):

@@ -135,7 +135,7 @@ class BackEnd:
         if tag is None and at(verdict, "status") == "Accepted":
             return
         station, name = self._station, own_name or at(payload, "transactionInfo", "transactionId")
-        station.notice("its back end has refused a card after the transaction began, which is now paused")
+        station.notice("its back end has refused a card late; its transaction is paused if it still runs")
         for connector, (running, _) in self._caps.transactions.items():
             if running == name and (plug := station.plugs.get(connector)):
                 facts = {"transaction": running, "is_authorised": False, "is_history": True}
