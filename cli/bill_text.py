@@ -12,6 +12,18 @@ def bill_lines(summary: dict[str, Any]) -> Iterator[str]:
         yield f"{company}, under {bill.limit_kw:g} kW. {' '.join(bill.verdict())}"
         yield from _columns(bill.rows())
         yield from bill.notes
+        if account := summary.get("reserve", {}).get(company):
+            yield _reserve_line(account)
+
+
+def _reserve_line(account: dict[str, float]) -> str:
+    if not account["offered_up_kwh"] + account["offered_down_kwh"]:
+        return "It offered no reserve: its plan had none to spare that would have paid."
+    return (
+        f"Beside the bill, reserve earned {account['reserve_revenue']:,.2f}, less fees of"
+        f" {account['imbalance_cost']:,.2f}: it delivered {account['delivered_kwh']:,.1f} of the"
+        f" {account['activated_kwh']:,.1f} kWh called."
+    )
 
 
 def sweep_lines(figures: dict[str, Any]) -> Iterator[str]:

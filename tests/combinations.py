@@ -25,9 +25,15 @@ FEATURES = (
     "discharge",
     "regulation",
     "community",
+    "reserve",
 )
 # What a feature cannot be without.
-REQUIRES = {"bidding": {"market"}, "discharge": {"bidding", "market"}, "regulation": {"routes"}}
+REQUIRES = {
+    "bidding": {"market"},
+    "discharge": {"bidding", "market"},
+    "regulation": {"routes"},
+    "reserve": {"tariff"},
+}
 # One thing times a company's cars, and real chargers do not discharge.
 EXCLUDED = ({"market", "tariff"}, {"real", "discharge"}, {"real", "regulation"})
 VISITOR_PLUGS = ("v1", "v2", "v3")
@@ -87,7 +93,9 @@ sbvpp.rentals.timing = "{next((key for key in ("market", "tariff") if key in has
         "routes": """sbvpp.rentals.depot = "depot"
 sbvpp.rentals.search = { generations = 3, local_search = 3 }""",
         "market": 'aggregator.control = "power"',
-        "tariff": "sbvpp.rentals.tariff = { day_ahead = true, peak_per_kw_month = 1 }",
+        "tariff": "sbvpp.rentals.tariff.day_ahead = true\nsbvpp.rentals.tariff.peak_per_kw_month = 1",
+        "reserve": "sbvpp.rentals.offer_reserve = true\nmarket.reserve_price_per_mwh = 400\n"
+        "market.reserve_gate_hours = 0.5\nsbvpp.rentals.tariff.peak_so_far_kw = 40",
         "bidding": "aggregator.bidding.scenario_days = 1\nsimulator.curves.step_kw = 100",
         "discharge": "sbvpp.rentals.discharge = { depth_kwh = 15, wear_per_mwh = 0 }",
         "regulation": """simulator.regulation = { capacity_per_mwh = 50, step_minutes = 15 }

@@ -49,6 +49,11 @@ class Position(Model):
     def take_activation(self, activation: Activation) -> None:
         self.activation_kw[quarter_of(activation.time)] = activation.power_kw
 
+    def pass_on(self, part: Activation) -> None:
+        """A site on a tariff has been given this part of a call, which is then not the fleet's."""
+        quarter = quarter_of(part.time)
+        self.activation_kw[quarter] = round(self.activation_kw.get(quarter, 0.0) - part.power_kw, 6)
+
     def take_readings(self, readings: Iterable[Stretch]) -> None:
         for reading in readings:
             for quarter, kwh in energy_by_quarter(reading.start, reading.end, reading.power_kw):

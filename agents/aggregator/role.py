@@ -9,6 +9,7 @@ import numpy as np
 
 from fleetvpp.agents.aggregator.later_markets import LaterMarkets, LaterMarketsState
 from fleetvpp.agents.aggregator.regulation_broker import RegulationBroker, RegulationState
+from fleetvpp.agents.aggregator.reserve import ReserveBook, ReservePool
 from fleetvpp.agents.aggregator.trading import Trader, TradingState
 from fleetvpp.agents.open_session import OpenSession, rows_of
 from fleetvpp.agents.quarter_limits import limit_by_quarter
@@ -52,6 +53,7 @@ class AggregatorState(RoleState):
     trading: TradingState
     later_markets: LaterMarketsState = LaterMarketsState()
     regulation: RegulationState = RegulationState()
+    reserve: dict[str, ReserveBook] = {}  # by company
     settled: list[date] = []  # The latest days.
     to_revise: list[date] = []
 
@@ -69,9 +71,11 @@ class Aggregator(Role[AggregatorState]):
         self.on(GridLimits, owners, self._take_limits)
         market = [scenario.market_party]
         self.on(Schedule, market, self._take_schedule)
-        self.on(Activation, market, lambda m: self.state.trading.position.take_activation(m.payload))
+        self.on(Activation, market, self._take_activation)
+        self._reserve = ReservePool(self, scenario, lambda: self.state.reserve)
         self._regulation = RegulationBroker(self, scenario, lambda: self.state.regulation)
-        self.on(MeterReadings, [*owners, *self._regulation.companies], self._take_readings)
+        metered = [*owners, *self._regulation.companies, *self._reserve.companies]
+        self.on(MeterReadings, metered, self._take_readings)
         self._later_markets = config.bidding and LaterMarkets(
             self,
             scenario,
@@ -101,6 +105,9 @@ class Aggregator(Role[AggregatorState]):
     def _take_schedule(self, message: Message[Schedule]) -> None:
         may_buy_later = bool(self._later_markets) and message.payload.day == self.state.later_markets.bid_day
         self._trader.take_schedule(message.payload, may_buy_later)
+
+    def _take_activation(self, message: Message[Activation]) -> None:
+        self.state.trading.position.take_activation(self._reserve.share_out(message.payload))
 
     def _take_history(self, message: Message[SessionHistory]) -> None:
         self._learn(message.header.source, message.payload.sessions)
@@ -142,6 +149,8 @@ class Aggregator(Role[AggregatorState]):
         self._revise_for(message.payload)
         if owner in self._regulation.companies:
             readings = self._regulation.book(owner).take_readings(readings)
+        if owner in self._reserve.companies:
+            self._reserve.book(owner).take_readings(readings)
         if owner not in self._owners:
             return
         self.state.trading.position.take_readings(readings)
@@ -190,7 +199,7 @@ class Aggregator(Role[AggregatorState]):
         if bid := trader.energy_bid(self.now, backlog_kwh):
             self.send(market, self._later_markets.day_ahead_bid(bid) if self._later_markets else bid)
         if offer := trader.reserve_bid(self.now, backlog_kwh):
-            self.send(market, offer)
+            self._reserve.offer(AGGREGATOR, offer)
 
     def _settle(self) -> None:
         """A day whose meters report late is settled again. Its last notes are the ones that count."""
@@ -207,13 +216,16 @@ class Aggregator(Role[AggregatorState]):
         state.to_revise, state.settled = [], (state.settled + new_days)[-REVISABLE_DAYS:]
         if new_days:
             self._regulation.forget(state.settled[0])
+            for book in state.reserve.values():
+                book.forget(quarters_of_day(state.settled[0], zone).start)
 
     def _settle_markets(self, day: date) -> None:
         position, quarters = self.state.trading.position, quarters_of_day(day, self._scenario.zone)
         markets = position.by_market(quarters) if self._later_markets else {}
         regulation = self._regulation.accounts(quarters, position.price_per_mwh)
-        if markets or regulation:
-            self.note(MarketSettlement(day=day, markets=markets, regulation=regulation))
+        reserve = self._reserve.accounts(quarters)
+        if markets or regulation or reserve:
+            self.note(MarketSettlement(day=day, markets=markets, regulation=regulation, reserve=reserve))
 
     def _drawn_kwh(self, known: Cars) -> float:
         """In this quarter-hour so far, net of all that is being discharged in it."""

@@ -1,6 +1,5 @@
 """The aggregator's dealings with the market. The agent and the studies both use it."""
 
-import math
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
 
@@ -23,7 +22,6 @@ from fleetvpp.protocol.messages.market import (
 from fleetvpp.protocol.quarters import (
     DAY,
     DAY_QUARTERS,
-    HOUR,
     QUARTER_H,
     QUARTER_S,
     local_time,
@@ -157,9 +155,7 @@ class Trader:
         state, scenario = self.state, self._scenario
         if not self._config.offer_reserve or self._config.solver == "none":
             return None
-        # The margin counts from the quarter-hour's start, so that a late timer skips no offer.
-        since = max(now, quarter_start(quarter_of(now)) + scenario.live_margin)
-        quarter = math.ceil((since + scenario.market.reserve_gate_hours * HOUR).timestamp() / QUARTER_S)
+        quarter = scenario.reserve_quarter(now)
         if quarter < state.next_offer_quarter or quarter not in state.position.baseline_kw:
             return None
         ahead = range(quarter_of(now), quarter + 1)

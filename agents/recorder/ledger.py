@@ -7,6 +7,7 @@ from typing import Any
 
 from fleetvpp.agents.aggregator.position import Position
 from fleetvpp.agents.aggregator.regulation import RegulationBook, enter_in_books
+from fleetvpp.agents.aggregator.reserve import ReserveBook
 from fleetvpp.agents.community.run_results import CommunityLedger
 from fleetvpp.agents.recorder.bill_book import BillBook
 from fleetvpp.agents.recorder.readings import Readings, compacted
@@ -23,9 +24,9 @@ from fleetvpp.protocol.messages.devices import (
     clip,
     energy_of,
 )
-from fleetvpp.protocol.messages.flexibility import SessionHistory
+from fleetvpp.protocol.messages.flexibility import ReserveBaseline, SessionHistory
 from fleetvpp.protocol.messages.grid import Restriction, Restrictions
-from fleetvpp.protocol.messages.market import Activation, Schedule, Trades
+from fleetvpp.protocol.messages.market import Activation, ReserveBid, Schedule, Trades
 from fleetvpp.protocol.messages.planning import (
     DepotChanges,
     DepotPlan,
@@ -65,6 +66,7 @@ class Ledger:
         self.market_companies = set(self.scenario.market_companies)
         self.position = Position()
         self.regulation: defaultdict[str, RegulationBook] = defaultdict(RegulationBook)  # by company
+        self.reserve: defaultdict[str, ReserveBook] = defaultdict(ReserveBook)  # by company
         self.community = CommunityLedger(self.scenario)
         self.bills = BillBook()
         # Depots, by company
@@ -180,6 +182,11 @@ class Ledger:
                 self.position.take_schedule(payload)
             case Trades():
                 self.position.take_trades(payload)
+            case ReserveBid() | ReserveBaseline() if destination == AGGREGATOR:
+                self.reserve[source].take(payload)
+            case Activation() if source == AGGREGATOR:
+                self.reserve[destination].take(payload)
+                self.position.pass_on(payload)
             case Activation():
                 self.position.take_activation(payload)
             case Restrictions():
@@ -270,6 +277,8 @@ class Ledger:
                 self._planned_kwh[key] += reading.power_kw * reading.hours
                 self.sessions[key].energy_kwh = max(self.sessions[key].energy_kwh, self._planned_kwh[key])
         self.readings[owner].extend(compacted(reading) for reading in batch.readings if reading.power_kw)
+        if book := self.reserve.get(owner):
+            book.take_readings(r for r in batch.readings if self.is_session(owner, r.session_id))
         if owner in self.market_companies:
             self.position.take_readings(r for r in batch.readings if self.is_session(owner, r.session_id))
 

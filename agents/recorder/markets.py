@@ -46,6 +46,9 @@ def market_summary(ledger: Ledger, start: datetime, end: datetime) -> dict[str, 
     for company, book in _metered_books(ledger).items():
         if account := book.account(quarters, position.price_per_mwh, fee_per_mwh):
             summary.setdefault("regulation", {})[company] = _rounded(account)
+    for company in sorted({*ledger.scenario.reserve_companies, *ledger.reserve}):
+        account = ledger.reserve[company].account(quarters, ledger.scenario.market)
+        summary.setdefault("reserve", {})[company] = _rounded(account)
     return summary
 
 

@@ -23,7 +23,7 @@ def parents_of(name: str, scenario: Scenario) -> list[str]:
     if name in scenario.gateway:
         return list(dict.fromkeys(map(scenario.owner_of, scenario.gateway[name].sites)))
     if name in scenario.sbvpp:
-        trades = scenario.has_market and name in scenario.market_companies
+        trades = scenario.has_market and name in (*scenario.market_companies, *scenario.reserve_companies)
         return list(filter(None, (scenario.distributor_of(name), AGGREGATOR if trades else None)))
     return []
 

@@ -69,7 +69,13 @@ class Site(Role[SiteState]):
             )
 
             self._tariff = Tariff(self, scenario, self._room, self._config.tariff)
-        self._parts = [self._room, *self._plans, self._needs, *filter(None, (self._market, self._tariff))]
+        self._reserve = None
+        if self._config.offer_reserve:
+            from fleetvpp.agents.site.parts.reserve import Reserve
+
+            self._reserve = Reserve(self, scenario, self._pose)
+        optional = filter(None, (self._market, self._tariff, self._reserve))
+        self._parts = [self._room, *self._plans, self._needs, *optional]
 
     def upgraded_state(self, stored: dict[str, Any]) -> dict[str, Any]:
         return from_version_1(stored, self._config.discharge)
@@ -137,7 +143,10 @@ class Site(Role[SiteState]):
                 if stay.is_full and not (stay.depth_kwh or stay.profile or stay.need):
                     records.keep(self, stays.pop(reading.session_id))
             source = stay.need.source if stay and stay.need else None
-            if (self._market or self._config.regulation) and source not in ("guest", "rental"):
+            if (self._market or self._reserve or self._config.regulation) and source not in (
+                "guest",
+                "rental",
+            ):
                 traded.append(reading)
         for part in self._parts:
             part.take_readings(readings)
@@ -270,7 +279,7 @@ class Site(Role[SiteState]):
         state.schedule_at = None
         if waiting:
             problem = self._pose(waiting)
-            result = schedule(problem)
+            result = schedule(self._reserve.with_calls(problem) if self._reserve else problem)
             cars = problem.cars[: len(waiting)]
             stretches = result.stretches[result.stretches["car"] < len(waiting)]
             always = [stay.is_planned for stay in waiting]

@@ -2,6 +2,7 @@
 
 from datetime import date, datetime
 
+from fleetvpp.agents.aggregator.reserve import ReserveBook
 from fleetvpp.agents.community.member import MemberDays
 from fleetvpp.agents.runtime.role import RoleState
 from fleetvpp.agents.site.fleet.fleet_log import FleetLog
@@ -113,6 +114,7 @@ class SiteState(RoleState):
     room: RoomState = RoomState()
     market: MarketState = MarketState()
     tariff: TariffState = TariffState()
+    reserve: ReserveBook = ReserveBook()
     depot: DepotState = DepotState()
     regulation: RegulationState = RegulationState()
     rentals: RentalsState = RentalsState()

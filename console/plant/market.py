@@ -46,8 +46,10 @@ class Market:
             case Schedule():
                 self.position.take_schedule(payload)
                 self.schedules[payload.day] = header
-            case ReserveBid():
+            case ReserveBid() if header.source == AGGREGATOR:
                 self.offers |= {quarter_of(point.time): point for point in payload.points}
+            case Activation() if header.source == AGGREGATOR:
+                self.position.pass_on(payload)
             case Activation():
                 self.position.take_activation(payload)
                 self.calls[quarter_of(payload.time)] = header

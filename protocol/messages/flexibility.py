@@ -72,6 +72,14 @@ class DischargeAnswer(Payload):
     power_kw: NonNegative
 
 
+class ReserveBaseline(Payload):
+    """What a site on a tariff would have drawn in a quarter-hour, had it not been called for reserve."""
+
+    verb = "reply"
+    time: Time
+    power_kw: NonNegative
+
+
 class RegulationStatus(Payload):
     """A company's parked vehicles, as a quarter-hour begins."""
 

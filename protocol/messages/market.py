@@ -157,8 +157,9 @@ class RegulationSignal(Period, Payload):
 
 
 class MarketSettlement(Payload):
-    """The aggregator's account of one local day in each market, and of each company's regulation."""
+    """The aggregator's account of one local day in each market, and of each company's own services."""
 
     day: date
     markets: dict[str, dict[str, float]]
     regulation: dict[str, dict[str, float]]
+    reserve: dict[str, dict[str, float]] = {}

@@ -183,6 +183,10 @@ def _market_faults(scenario: UncheckedScenario) -> Iterator[str]:
             yield f"sbvpp.{name}.timing: there is no [sbvpp.{name}.tariff] to time its cars by"
         if company.timing == "market" and not scenario.has_market:
             yield f'sbvpp.{name}.timing: there is no market, since market.party is "none"'
+        if company.offer_reserve and not scenario.has_market:
+            yield f'sbvpp.{name}.offer_reserve: nobody buys it, since market.party is "none"'
+        if company.offer_reserve and scenario.timing_of(name) != "tariff":
+            yield f"sbvpp.{name}.offer_reserve: only a company whose tariff times its cars offers its own"
         if company.regulation and company.depot is None:
             yield f"sbvpp.{name}.regulation: only a company with a depot has vehicles to park"
         if company.regulation and is_simulated and not scenario.simulator.regulation:

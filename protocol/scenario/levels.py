@@ -60,6 +60,7 @@ class SbvppConfig(Level):
     regulation: RegulationConfig | None = None
     tariff: TariffConfig | None = None
     timing: Timing | None = Field(default=None, description="Who chooses when its cars charge.")
+    offer_reserve: bool = Field(default=False, description="Sell reserve around its tariff's plan.")
 
 
 class PublicPlug(Plug, Section):

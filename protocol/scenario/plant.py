@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import AfterValidator, Field
 
 from fleetvpp.protocol.base import Name, Section
-from fleetvpp.protocol.quarters import DAY, QUARTER, local_time, quarter_of, quarter_start
+from fleetvpp.protocol.quarters import DAY, HOUR, QUARTER, QUARTER_S, local_time, quarter_of, quarter_start
 from fleetvpp.protocol.scenario.community import CommunityConfig
 from fleetvpp.protocol.scenario.feeds import FeedConfig
 from fleetvpp.protocol.scenario.files import FileReading
@@ -140,6 +140,12 @@ class UncheckedScenario(Section):
             since += DAY
         return since
 
+    def reserve_quarter(self, now: datetime) -> int:
+        """The quarter-hour whose reserve is offered now, at the last moment before its gate closes."""
+        # The margin counts from the quarter-hour's start, so that a late timer skips no offer.
+        since = max(now, quarter_start(quarter_of(now)) + self.live_margin)
+        return math.ceil((since + self.market.reserve_gate_hours * HOUR).timestamp() / QUARTER_S)
+
     def metered_until(self, now: datetime) -> datetime:
         """Every meter should have reported the time before this."""
         return quarter_start(quarter_of(now - self.live_margin))
@@ -176,6 +182,11 @@ class UncheckedScenario(Section):
     def market_companies(self) -> list[str]:
         """Those whose cars the aggregator times."""
         return [name for name in self.sbvpp if self.timing_of(name) == "market"]
+
+    @property
+    def reserve_companies(self) -> list[str]:
+        """Those on a tariff that offer reserve around their own plan."""
+        return [name for name, company in self.sbvpp.items() if company.offer_reserve]
 
     @property
     def sellers(self) -> dict[str, DischargeConfig]:

@@ -17,7 +17,7 @@ from fleetvpp.tables.errors import InputError
 from plant import play
 
 PAIRS = [pair for pair in combinations(FEATURES, 2) if not any(both <= completed(pair) for both in EXCLUDED)]
-EVERYTHING = tuple(feature for feature in FEATURES if feature not in ("real", "tariff"))
+EVERYTHING = tuple(feature for feature in FEATURES if feature not in ("real", "tariff", "reserve"))
 
 
 def assert_limit_held(run, has):
@@ -60,6 +60,10 @@ def assert_each_feature_acted(run, has):
     if "regulation" in has:
         account = summary["regulation"]["rentals"]
         assert account["imbalance_kwh"] < 0.2 * (account["up_kwh"] + account["down_kwh"])
+    if "reserve" in has:
+        account = summary["reserve"]["rentals"]
+        assert account["offered_up_kwh"] + account["offered_down_kwh"] > 0
+        assert account["delivered_kwh"] >= 0.7 * account["activated_kwh"]
     if "community" in has:
         assert energy_of(reading for reading in readings if reading.charger_id == "van-1") > 30
 
