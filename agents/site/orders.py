@@ -117,6 +117,8 @@ def profiles_of(
 def order(stay: Stay, profile: list[Stretch], now: datetime, even_if_same: bool) -> EndDeviceControl | None:
     """Takes the profile down as ordered. Returns None if the charger has as good as that already."""
     ordered = clip(stay.profile, since=now) if stay.profile else []
+    if now.microsecond:  # A schedule begins on the full second, whose first part is already counted.
+        profile = clip(profile, since=now)
     if not even_if_same and (profile == ordered or (stay.is_real and _is_near(profile, ordered))):
         return None
     stay.order(now, profile)

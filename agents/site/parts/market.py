@@ -54,8 +54,9 @@ class Market(Part):
         self._state.told_at = None
 
     def _take_dispatch(self, message: Message[DERGroupDispatches]) -> None:
-        self._state.dispatch = message.payload
-        self.reschedule()
+        if message.payload != self._state.dispatch:
+            self._state.dispatch = message.payload
+            self.reschedule()
 
     def wish_for(self, stay: Stay) -> Wish:
         """Should the aggregator fall silent, its hold runs out and everyone charges."""

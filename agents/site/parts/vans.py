@@ -56,13 +56,15 @@ class Vans(Part):
         return max(moments if stay.is_real else [*moments, arrival])
 
     def level_kwh(self, stay: Stay) -> float:
+        return min(self._vehicles[stay.vehicle_id or ""].battery_kwh, self._level_as_ordered_kwh(stay))
+
+    def _level_as_ordered_kwh(self, stay: Stay) -> float:
+        """Above the battery's size where more was ordered than it can take."""
         vehicle = self._vehicles[stay.vehicle_id or ""]
         logged_kwh = self._state.log.level_kwh(
             vehicle, self._efficiency, self._logged_until(stay) + timedelta.resolution
         )
-        return min(
-            vehicle.battery_kwh, logged_kwh + (stay.drawn_kwh(self.now) - stay.logged_kwh) * self._efficiency
-        )
+        return logged_kwh + (stay.drawn_kwh(self.now) - stay.logged_kwh) * self._efficiency
 
     def log_stay(self, stay: Stay) -> float:
         """Puts what a van has drawn in place of what was planned for it. Returns how much more that is."""
@@ -170,7 +172,7 @@ class Vans(Part):
             return None
         departure = (stay.is_real and leaves) or max((w.end for w in windows), default=self.now)
         need = self._need(vehicle.vehicle_id, self._logged_until(stay), departure, windows, stay.logged_kwh)
-        room_kwh = (vehicle.battery_kwh - self.level_kwh(stay)) / self._efficiency
+        room_kwh = (vehicle.battery_kwh - self._level_as_ordered_kwh(stay)) / self._efficiency
         if not stay.is_real:  # It has said what its battery holds.
             need.energy_kwh = round(min(need.energy_kwh, stay.drawn_kwh(self.now) + room_kwh), 6)
         need.is_exact = not stay.is_real

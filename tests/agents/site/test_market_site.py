@@ -1,5 +1,9 @@
+from datetime import timedelta
+
 import pytest
 
+from fleetvpp.agents.site.orders import order
+from fleetvpp.agents.site.stay import Stay
 from fleetvpp.protocol.base import PowerLimit
 from fleetvpp.protocol.messages.chargers import Booking, Bookings
 from fleetvpp.protocol.messages.devices import (
@@ -8,6 +12,7 @@ from fleetvpp.protocol.messages.devices import (
     EndDeviceEvents,
     IntervalReading,
     MeterReadings,
+    Stretch,
     clip,
     energy_of,
 )
@@ -92,3 +97,11 @@ def test_a_discharging_car_gets_its_need_and_refill_after_a_change_of_scenario(s
     tell(site, at(8.25), "simulator", MeterReadings(readings=[reading]))
     ordered = clip(site.state.stays["car"].profile, since=at(8.25))
     assert energy_of(ordered) == pytest.approx(3 + 1 / terms.round_trip, abs=0.01)
+
+
+def test_an_order_between_two_seconds_counts_no_energy_twice():
+    stay, now = Stay(session=session("a", 8, 17, 7), rated_kw=7), at(8.5) + timedelta(seconds=0.9)
+    order(stay, [Stretch(start=at(8), end=at(9), power_kw=7)], at(8), even_if_same=True)
+    for _ in range(3):
+        order(stay, [Stretch(start=at(8.5), end=at(9), power_kw=7)], now, even_if_same=True)
+    assert stay.drawn_kwh(now) == pytest.approx(7 * 1800.9 / 3600)
