@@ -104,25 +104,32 @@ def _rounded(
         if kw > 0 and kw >= cars[numbers[index]].min_kw - TINY_KW:
             given_kw[index] = max(kw, cars[numbers[index]].min_kw)
             spare_kw -= kw
+    owed_kw = planned_kw.sum() - given_kw.sum()
+    is_any_given = given_kw.any()
+    donor = len(numbers) - 1
     for index in range(len(numbers)):
         min_kw = cars[numbers[index]].min_kw
-        is_wanted = goes_on[index] or planned_kw.sum() - given_kw.sum() >= min_kw / 2
+        is_wanted = goes_on[index] or owed_kw >= min_kw / 2
         if given_kw[index] > 0 or planned_kw[index] == 0 or not is_wanted:
             continue
         # Those with the most time to spare give way, down to their own minimum.
-        for donor in range(len(numbers) - 1, -1, -1):
-            if spare_kw >= min_kw:
+        while donor >= 0 and spare_kw < min_kw:
+            surplus_kw = 0.0 if is_due[donor] else max(0.0, given_kw[donor] - cars[numbers[donor]].min_kw)
+            taken_kw = min(min_kw - spare_kw, surplus_kw)
+            given_kw[donor] -= taken_kw
+            spare_kw += taken_kw
+            owed_kw += taken_kw
+            if taken_kw < surplus_kw:
                 break
-            if not is_due[donor]:
-                taken_kw = min(min_kw - spare_kw, max(0.0, given_kw[donor] - cars[numbers[donor]].min_kw))
-                given_kw[donor] -= taken_kw
-                spare_kw += taken_kw
+            donor -= 1
         # A driver's need outranks a ceiling that is only the peak's.
-        may_pass = is_due[index] or not given_kw.any()
+        may_pass = is_due[index] or not is_any_given
         if spare_kw + may_pass * (room_kw - ceiling_kw) >= min_kw - TINY_KW:
             given_kw[index] = min_kw
             spare_kw -= min_kw
-    unused_kw = min(spare_kw, planned_kw.sum() - given_kw.sum())
+            owed_kw -= min_kw
+            is_any_given = True
+    unused_kw = min(spare_kw, owed_kw)
     for index in range(len(numbers)):
         if given_kw[index] > 0 and unused_kw > TINY_KW:
             added_kw = min(unused_kw, cars[numbers[index]].max_kw - given_kw[index])
