@@ -88,12 +88,13 @@ def _grid(summary: Summary) -> Iterator[str]:
 
 def _market(summary: Summary) -> Iterator[str]:
     account, on_arrival = summary["account"], summary["on_arrival_account"]
-    if summary["imbalance_percent"] is None or summary["on_arrival_imbalance_percent"] is None:
+    if summary["imbalance_percent"] is None or not on_arrival["energy_kwh"]:
         return
+    on_arrival_percent = 100 * on_arrival["imbalance_kwh"] / on_arrival["energy_kwh"]
     yield (
         f"Missed the market's schedule by {summary['imbalance_percent']:.1f} %"
         f" of {account['energy_kwh']:,.0f} kWh;"
-        f" charging on arrival misses by {summary['on_arrival_imbalance_percent']:.1f} %."
+        f" charging on arrival misses by {on_arrival_percent:.1f} %."
     )
     yield (
         f"Paid {account['total_cost']:,.2f}: energy {account['energy_cost']:,.2f},"

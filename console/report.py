@@ -97,7 +97,9 @@ def _headline(files: RunFiles) -> Html:
         value = f"{number(abs(saving), 1, '%')} {'less' if saving >= 0 else 'more'}"
         items.append(("Cost", value, "than charging on arrival"))
     if summary.imbalance_percent is not None:
-        before = f"{number(summary.on_arrival_imbalance_percent, 1, '%')} when charging on arrival"
+        on_arrival = summary.on_arrival_account
+        percent = 100 * on_arrival.imbalance_kwh / on_arrival.energy_kwh if on_arrival.energy_kwh else None
+        before = f"{number(percent, 1, '%')} when charging on arrival"
         items.append(("Imbalance", number(summary.imbalance_percent, 1, "%"), before))
         called = (
             f"of {number(summary.activated_kwh, 0, 'kWh')} called"

@@ -26,7 +26,11 @@ def summarise(ledger: Ledger, short_kwh: Mapping[Key, float]) -> dict[str, Any]:
     scenario, quarters = ledger.scenario, ledger.quarters
     start, end = quarter_start(quarters.start), quarter_start(quarters.stop)
     account = ledger.position.account(quarters, scenario.market)
-    on_arrival = _on_arrival_position(ledger).account(quarters, scenario.market)
+    by_persistence = _on_arrival_position(ledger, []).account(quarters, scenario.market)
+    vans = [key for key in ledger.sessions if key[0] in ledger.market_companies and ledger.is_van(key)]
+    on_arrival = (
+        _on_arrival_position(ledger, vans).account(quarters, scenario.market) if vans else by_persistence
+    )
     # Energy that is only put off past the end, or withheld, is no saving: it is charged at the mean price.
     mean_price_per_kwh = series(ledger.position.price_per_mwh, quarters).sum() / max(1, len(quarters)) / 1000
     deferred_kwh = on_arrival.energy_kwh - account.energy_kwh + sum(ledger.losses_kwh(start, end).values())
@@ -42,7 +46,7 @@ def summarise(ledger: Ledger, short_kwh: Mapping[Key, float]) -> dict[str, Any]:
         "end": scenario.local_text(end),
         "complete": ledger.span is not None or end == scenario.ends_at,
         "imbalance_percent": _rounded(account.imbalance_percent),
-        "on_arrival_imbalance_percent": _rounded(on_arrival.imbalance_percent),
+        "on_arrival_imbalance_percent": _rounded(by_persistence.imbalance_percent),
         "activated_kwh": _rounded(account.activated_kwh),
         "cost_saving_percent": _rounded(saving),
         "account": _account(account),
@@ -88,15 +92,15 @@ def _account(account: Account) -> dict[str, float | None]:
     }
 
 
-def _on_arrival_position(ledger: Ledger) -> Position:
+def _on_arrival_position(ledger: Ledger, vans: Iterable[Key]) -> Position:
     """The same sessions charged on arrival, against a baseline of the load two days before.
 
-    Vans have no load before the start, so for two days they are taken to be forecast without error.
+    These vans have no load before the start, so for two days they are taken to be forecast without error.
     """
     quarters = range(ledger.quarters.start - PERSISTENCE_QUARTERS, ledger.quarters.stop)
     traded = [key for key in ledger.sessions if key[0] in ledger.market_companies]
     all_kwh = _on_arrival_kwh(ledger, traded, quarters)
-    vans_kwh = _on_arrival_kwh(ledger, filter(ledger.is_van, traded), quarters)
+    vans_kwh = _on_arrival_kwh(ledger, vans, quarters)
     baseline_kwh = all_kwh[:-PERSISTENCE_QUARTERS].copy()
     first_days = slice(min(PERSISTENCE_QUARTERS, len(baseline_kwh)))
     baseline_kwh[first_days] += vans_kwh[PERSISTENCE_QUARTERS:][first_days] - vans_kwh[first_days]

@@ -105,7 +105,7 @@ def _rounded(
             given_kw[index] = max(kw, cars[numbers[index]].min_kw)
             spare_kw -= kw
     owed_kw = planned_kw.sum() - given_kw.sum()
-    is_any_given = given_kw.any()
+    is_any_given = bool(given_kw.any())
     donor = len(numbers) - 1
     for index in range(len(numbers)):
         min_kw = cars[numbers[index]].min_kw

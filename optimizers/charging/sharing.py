@@ -90,8 +90,11 @@ class Sharing:
             self._place_cars(amounts_kwh, keeps_on, ceiling_kwh)
         kwh, crowded_out_kwh = self._make_room_for_newcomers(ceiling_kwh)
         if (needless := is_free & ~keeps_on & self._pause_is_needless(kwh)).any():
+            allowed_kwh = np.maximum(ceiling_kwh, np.bincount(network.graph.slot, kwh, len(ceiling_kwh)))
             self._place_cars(amounts_kwh, keeps_on | needless, ceiling_kwh)
-            kwh, crowded_out_kwh = self._make_room_for_newcomers(ceiling_kwh)
+            # Sparing a car a pause is not worth a higher peak.
+            if (network.flow.load_kwh <= allowed_kwh + 1e-6).all():
+                kwh, crowded_out_kwh = self._make_room_for_newcomers(ceiling_kwh)
         stretches = stretches_of(network, cars, kwh, ceiling_kwh, self._costs.surplus_kwh)
         sooner_kwh = max(0.0, float((kwh - self._wished_kwh)[self._is_present & self._is_held].sum()))
         return Schedule(stretches, (self._needs_kwh - amounts_kwh)[: len(cars)], crowded_out_kwh, sooner_kwh)

@@ -38,14 +38,14 @@ def http(small_run):
 def test_every_answer_fits_the_openapi_document(http):
     document = http.get("/openapi.json").json()
     reads = {path: item["get"] for path, item in document["paths"].items() if "get" in item}
-    assert len(reads) == 12
+    assert len(reads) == 13
     for path, operation in reads.items():
-        response = http.get(path.format(name="vans"), params={"id": "van-1"})
+        response = http.get(path.format(name="vans"), params={"id": "van-1", "charger_id": "plug-1"})
         schema = operation["responses"]["200"]["content"]["application/json"]["schema"]
         assert response.status_code == 200
         validate(response.json(), schema | {"components": document["components"]})
     actions = [item["post"] for item in document["paths"].values() if "post" in item]
-    assert [action["security"] for action in actions] == [[{"token": []}]] * 6
+    assert [action["security"] for action in actions] == [[{"token": []}]] * 7
 
 
 def test_an_action_needs_the_token_and_must_not_come_from_another_site(http, small_run):

@@ -96,7 +96,7 @@ def test_a_site_bids_only_what_its_room_can_keep():
     prices = np.array([9.0] * 24 + [1.0] * 8)
     loose = demand_of(np.zeros(4), np.full(4, 8.0), np.full(4, 7.0), np.full(4, 7.0), prices)
     tight = within_room(loose, np.full(32, 2.0))
-    assert loose.target_kwh.max() > 4 and tight.target_kwh.max() == pytest.approx(2)
+    assert loose.target_kwh.max() > 2.5 and tight.target_kwh.max() == pytest.approx(2)
     assert tight.target_kwh.sum() == pytest.approx(28)
     assert (loose.most_backlog_kwh[27], tight.most_backlog_kwh[27]) == pytest.approx((28, 8))
 

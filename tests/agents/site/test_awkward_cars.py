@@ -109,5 +109,5 @@ def test_a_depot_saves_nothing_where_prices_are_flat(tmp_path):
     lines = [line for line in path.read_text().splitlines() if "prices" not in line and "fleets" not in line]
     path.write_text("\n".join([*lines, "aggregator.offer_reserve = false"]))
     summary = play(path).summary
-    assert summary["on_arrival_imbalance_percent"] == 0
+    assert summary["on_arrival_account"]["imbalance_cost"] == 0
     assert summary["cost_saving_percent"] <= 0
