@@ -10,6 +10,8 @@ from fleetvpp.protocol.base import Model
 
 # A register may lag by this much, and so seem to rise faster than the charger can deliver.
 LAG_KWH = 1.0
+# A smaller rise is believed at once: a register brought up to date each quarter-hour at 22 kW makes it.
+DOUBT_KWH = 5.5
 # A leap this far beyond the possible is another counter, not energy.
 LEAP_KWH = 60.0
 
@@ -48,7 +50,7 @@ class Register(Model):
             new_kwh = value_kwh if value_kwh <= possible_kwh else 0.0
         else:
             return 0.0
-        if new_kwh > possible_kwh + LAG_KWH:
+        if new_kwh > max(possible_kwh + LAG_KWH, DOUBT_KWH):
             self.before_leap = self.before_leap or (value_kwh - new_kwh, self.counted_kwh)
             self.leaps += 1
             self.doubtful_kwh += new_kwh if new_kwh <= possible_kwh + LEAP_KWH else 0.0
