@@ -9,7 +9,7 @@ import numpy as np
 
 from fleetvpp.optimizers.arrays import Floats
 from fleetvpp.protocol.messages.outside import DayAheadPrices, ReserveCall
-from fleetvpp.protocol.quarters import DAY, QUARTER, quarter_start, quarters_of_day
+from fleetvpp.protocol.quarters import DAY, QUARTER, QUARTER_S, quarter_start, quarters_of_day
 from fleetvpp.protocol.scenario import Scenario
 from fleetvpp.protocol.scenario.files import ActivationFile, SeriesFile
 from fleetvpp.protocol.setup import Setup
@@ -18,7 +18,6 @@ from fleetvpp.tables.errors import InputError
 from fleetvpp.tables.prices import Prices
 from fleetvpp.tables.series.periods import means_over
 
-_QUARTER_S = int(QUARTER.total_seconds())
 # A rare spike should not shrink every other call, so calls beyond this quantile are cut.
 _LARGEST_CALL_QUANTILE = 0.99
 _MOST_FILE_DAYS = 50 * 366
@@ -45,7 +44,7 @@ class _Overlay:
             raise InputError(f"{path}: a scenario that plays a file of prices or activations needs `days`")
         self.days = [scenario.start + number * DAY for number in range(scenario.days)]
         quarters = range(quarters_of_day(first, self._zone).start, quarters_of_day(last, self._zone).stop)
-        means = means_over(series.starts, series.lengths, values, np.array(quarters) * _QUARTER_S, _QUARTER_S)
+        means = means_over(series.starts, series.lengths, values, np.array(quarters) * QUARTER_S, QUARTER_S)
         self._value = {
             q: mean for q, mean in zip(quarters, means.tolist(), strict=True) if not np.isnan(mean)
         }
@@ -102,7 +101,7 @@ class _Overlay:
         zone, own = self._scenario.zone, quarters_of_day(file_day, self._zone)
         clocks = (quarter_start(quarter).astimezone(zone).time() for quarter in quarters_of_day(day, zone))
         seconds = (datetime.combine(file_day, clock, self._zone).timestamp() for clock in clocks)
-        return np.array([self._value.get(min(int(s // _QUARTER_S), own[-1]), np.nan) for s in seconds])
+        return np.array([self._value.get(min(int(s // QUARTER_S), own[-1]), np.nan) for s in seconds])
 
 
 def attach_prices(setup: Setup, path: Path, source: SeriesFile, prices: Prices) -> None:

@@ -50,10 +50,6 @@ class LiveReplay:
     def difference(self) -> Difference | None:
         return next((c.difference for c in self.comparisons.values() if c.difference), None)
 
-    @property
-    def releases(self) -> set[str]:
-        return set(self.comparisons)
-
 
 class _TurnLine(Model):
     turn: TurnRecord
